@@ -1,0 +1,1 @@
+"""Distances to the positive orthant, and their chi-bar-squared law."""

@@ -1,0 +1,76 @@
+"""The dual problem min ½u'Cu + t'u over u ≥ 0, and the certificate that a solve must earn."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+# Added to the diagonal so that every support can be solved. It moves the gradient by less than the tolerance.
+JITTER = 1e-11
+KKT_TOLERANCE = 1e-9
+_ROUNDING = 1e-8
+_UNDERFLOW = 1e-280
+
+
+class Problem(NamedTuple):
+    gram: jax.Array  # C + JITTER·I, with C a correlation matrix
+    smallest: jax.Array  # its extreme eigenvalues
+    largest: jax.Array
+
+
+def size_of(t: jax.Array) -> jax.Array:
+    """The deepest violation. Coordinates far inside the orthant must not loosen the tolerance."""
+    return jnp.maximum(-t.min(-1), 0.0)
+
+
+def tolerance(t_size: jax.Array, u_sum: jax.Array) -> jax.Array:
+    """The largest KKT violation accepted. The second term is the rounding error of Cu."""
+    return KKT_TOLERANCE * t_size + 1e-14 * u_sum
+
+
+def certified(gram: jax.Array, t: jax.Array, u: jax.Array) -> jax.Array:
+    """Whether each row has u ≥ 0, and a gradient that is zero on its support and non-negative off it."""
+    gradient = u @ gram + t
+    violation = jnp.where(u > 0, jnp.abs(gradient), -gradient).max(-1)
+    return (violation <= tolerance(size_of(t), u.sum(-1))) & (u.min(-1) >= 0)
+
+
+class Scaled(NamedTuple):
+    """A covariance on the correlation scale, where units do not matter."""
+
+    scale: jax.Array  # standard deviations; 0 where a coordinate has no variance
+    correlation: jax.Array
+    problem: Problem
+    root: jax.Array  # root @ normal draws has this correlation, and is 0 where the scale is
+    valid: jax.Array
+
+
+def on_correlation_scale(omega: jax.Array, ridge: jax.Array) -> Scaled:
+    """Ω + ridge·diag(Ω), rescaled. Only `scale` and `correlation` carry gradients."""
+    variance, identity = jnp.diag(omega), jnp.eye(len(omega))
+    live = variance > _UNDERFLOW
+    both = live[:, None] & live[None, :]
+    scale = jnp.sqrt(jnp.where(live, variance, 1.0))
+    raw = jnp.where(both, omega / scale[:, None] / scale[None, :], identity)
+    correlation = ((raw + raw.T) / 2 + ridge * identity) / (1 + ridge)
+
+    fixed = jax.lax.stop_gradient(correlation)
+    values, vectors = jnp.linalg.eigh(fixed)
+    valid = (
+        jnp.all(jnp.isfinite(omega) & (both | (jnp.abs(omega) < _UNDERFLOW**0.4)))
+        & (jnp.abs(raw - raw.T).max() < _ROUNDING)
+        & (variance.min() >= 0)
+        & (values[0] * (1 + ridge) - ridge > -_ROUNDING * values[-1])
+    )
+    # Eigenvalues of the size of the rounding error are zero: they must neither add noise nor be negative.
+    kept = jnp.where(values > jnp.maximum(1e-14 * values[-1], -2 * values[0]), values, 0.0)
+    gram = fixed - (vectors * jnp.minimum(values, 0.0)[None, :]) @ vectors.T + JITTER * identity
+    problem = Problem(gram, kept[0] + JITTER, values[-1] + JITTER)
+    root = live[:, None] * vectors * jnp.sqrt(kept)[None, :]
+    return Scaled(live * scale * jnp.sqrt(1 + ridge), correlation, problem, root, valid)
+
+
+def t_ratios(theta: jax.Array, std_error: jax.Array) -> jax.Array:
+    """θ over its standard error: ±∞ where only the error is zero, and 0 where both have underflowed."""
+    certain = jnp.where(jnp.abs(theta) < _UNDERFLOW**0.4, 0.0, jax.lax.stop_gradient(theta) * jnp.inf)
+    return jnp.where(std_error == 0, certain, theta / jnp.where(std_error == 0, 1.0, std_error))

@@ -1,0 +1,20 @@
+"""Sizes past which a request is refused at once, before it can exhaust memory or time."""
+
+from numbers import Integral
+
+MAX_GRID_POINTS = 5_000
+MAX_DRAWS = 10_000_000
+MAX_RANK = 5_000
+MAX_ORDER = 4
+MAX_TREND_DEGREE = 6
+
+
+def checked_count(name: str, value: object, low: int, high: int | None = None) -> int:
+    """`value` as an int, if it is a whole number within the limits."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise ValueError(f"{name} must be a whole number (static under jit), got {value!r}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low:,}, got {int(value):,}")
+    if high is not None and int(value) > high:
+        raise ValueError(f"{name} is limited to {high:,}, got {int(value):,}")
+    return int(value)
