@@ -43,7 +43,7 @@ def band_around(
     df: Any = None,
 ) -> tuple[Band, Spread]:
     errors = spread(scores, loadings, df)
-    root = jax.lax.stop_gradient(loadings) @ matrix_root(scores.covariance)
+    root = jax.lax.stop_gradient(loadings) @ matrix_root(scores.for_draws)
     law = simulate_law(key, plan, root, lambda z: (jnp.abs(z).max(1),) * 2, jnp.zeros(()))
     half_width = checks.nan_unless((alpha > 0) & (alpha < 1), errors.half_width(law.quantile(alpha)))
     return Band(estimate, estimate - half_width, estimate + half_width, errors.std_error), errors

@@ -18,7 +18,9 @@ from kshape._law import simulate_law
 from kshape._simulation import Plan
 
 # A window this many standard errors inside the null all but stops counting, which sharpens the others.
-_SLACK_Z, _SLACK_WEIGHT = 2.5, 0.02
+_SLACK_Z, _SLACK_WEIGHT = 2.0, 0.02
+# That choice looks at the data, and lifts a 5% level to about 5.2% in the normal limit. P-values repay it.
+_SELECTION_PRICE = 1.04
 
 
 class Verdict(NamedTuple):
@@ -47,9 +49,10 @@ def mixture_test(
         return tuple(jnp.sqrt(2 * jnp.log1p(side)) for side in sides)
 
     law = simulate_law(key, plan, root, root_statistics, observed)
-    pvalue, critical = law.tail(observed), law.quantile(alpha) ** 2
+    pvalue, critical = law.tail(observed), law.quantile(alpha / _SELECTION_PRICE) ** 2
     # Beyond every draw, the union bound still holds, since W > w needs some z_j < −√w.
     beyond = pvalue * (law.draws + 1) < 1 + 1e-9
+    pvalue = jnp.minimum(_SELECTION_PRICE * pvalue, 1.0)
     pvalue = jnp.where(beyond, jnp.minimum(pvalue, jnp.sum(prior > 0) * ndtr(-observed)), pvalue)
     alone = jnp.where(evidence > 0, jnp.log(prior) + evidence, -jnp.inf)
     flagged = (statistic > critical) & (

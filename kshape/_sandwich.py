@@ -62,6 +62,8 @@ def spread(scores: Scores, loadings: jax.Array, df: Any = None) -> Spread:
         level, first = (quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
         variance /= bartlett_share(jnp.clip(first / jnp.maximum(level, 1e-290), 0.0, 0.95), scores.lag)
         df /= 1 + scores.lag * 2 / 3
+    if scores.under_null is not None:
+        variance = jnp.maximum(variance, quadratic_forms(loadings, scores.under_null) / scores.n_obs)
     positive = variance > 0
     std_error = jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1.0)), 0 * variance)
     return Spread(std_error, jnp.clip(df, 1.0, _INFINITE_DF))

@@ -80,6 +80,12 @@ class Scores(NamedTuple):
     units: jax.Array | None
     lag: Any = None
     autocovariances: jax.Array | None = None  # (2, k, k), at lags 0 and 1
+    under_null: jax.Array | None = None  # a second covariance, below which no variance is taken
+
+    @property
+    def for_draws(self) -> jax.Array:
+        """What the correlations of simulated errors come from."""
+        return self.covariance if self.under_null is None else self.covariance + self.under_null
 
 
 def cluster_codes(name: str, clusters: Any, size: int) -> Any:
@@ -224,8 +230,16 @@ def score_covariance(scorer: Scorer, rows: Rows, dependence: Dependence, labels:
     )
 
 
+@jax.jit
+def _covariance_at_zero(model: Fit) -> jax.Array:
+    return model._root.T @ model._moments.quadratic(True)[0] @ model._root
+
+
 def fit_scores(fit: Fit, leverage: bool, clusters: Any, hac: bool | int) -> Scores:
+    """With the mean-variance objective, noise in ĥ shrinks the very scores that should measure it. Their
+    covariance at h = 0 is free of that, and serves as a floor."""
     checks.require_float64()
     assert fit._rows is not None
     dependence = checked_dependence(fit._rows, clusters, hac)
-    return score_covariance(Scorer(fit._model, float(leverage)), fit._rows, dependence)
+    scores = score_covariance(Scorer(fit._model, float(leverage)), fit._rows, dependence)
+    return scores._replace(under_null=_covariance_at_zero(fit._model)) if fit._centred else scores

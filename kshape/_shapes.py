@@ -76,7 +76,7 @@ def _by_windows(
     weights, prior = jnp.stack([pair[0] for pair in windows]), jnp.concatenate([pair[1] for pair in windows])
     errors = spread(inputs.scores, (weights @ loadings).reshape(-1, m))
     z = errors.z_scores((weights @ slack[..., None]).ravel())
-    root = jax.lax.stop_gradient(loadings).reshape(-1, m) @ matrix_root(inputs.scores.covariance)
+    root = jax.lax.stop_gradient(loadings).reshape(-1, m) @ matrix_root(inputs.scores.for_draws)
     if m > shapes * n:
         root = jnp.linalg.qr(root.T, mode="r").T  # fewer normals a draw
     root = (weights @ root.reshape(shapes, n, -1)).reshape(len(z), -1)

@@ -1,0 +1,236 @@
+"""From a table of quotes to one clean chain a date, with an account of all that was removed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kshape._limits import checked_count
+from kshape.options import _table as table
+from kshape.options._parity import group_median, parity
+
+_USUAL_MATURITY = 30
+
+
+class Chains(NamedTuple):
+    """One expiry a date, in date order, ready for `spanning`.
+
+    Attributes:
+        date, expiry, forward, discount: (T,).
+        moneyness, price: (T, K) out-of-the-money strikes and forward prices, over the forward; NaN-padded.
+        gross_return: (T,) the settlement over the forward.
+        state: (T,), or None.
+        removed: for each filter that removed something, the numbers of quotes and of dates.
+        notes: assumptions that had to be made.
+    """
+
+    date: np.ndarray
+    expiry: np.ndarray
+    forward: np.ndarray
+    discount: np.ndarray
+    moneyness: np.ndarray
+    price: np.ndarray
+    gross_return: np.ndarray
+    state: np.ndarray | None
+    removed: dict[str, tuple[int, int]]
+    notes: tuple[str, ...]
+
+
+class _Quotes:
+    """The quotes that remain, and a ledger of the rest."""
+
+    def __init__(self, columns: table.Columns) -> None:
+        self._columns, self.rows = columns, np.arange(len(columns["date"]))
+        self.removed: dict[str, tuple[int, int]] = {}
+        self._dates = self._count_dates()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._columns[name][self.rows]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    def add(self, name: str, values: np.ndarray) -> None:
+        self._columns[name] = np.zeros(len(self._columns["date"]), values.dtype)
+        self._columns[name][self.rows] = values
+
+    def _count_dates(self) -> int:
+        days = self["date"]
+        return len(np.unique(days[_starts(days) & ~np.isnat(days)]))
+
+    def drop(self, reason: str, unwanted: np.ndarray) -> None:
+        if not unwanted.any():
+            return
+        self.rows = self.rows[~unwanted]
+        before, self._dates = self._dates, self._count_dates()
+        self.removed[reason] = (int(unwanted.sum()), before - self._dates)
+        if not len(self.rows):
+            account = "; ".join(f"{name}: {count:,}" for name, (count, _) in self.removed.items())
+            raise ValueError(f"no usable quotes are left. Removed: {account}")
+
+
+def _starts(*keys: np.ndarray) -> np.ndarray:
+    """Where a run of equal keys begins."""
+    return np.append(True, np.any([key[1:] != key[:-1] for key in keys], axis=0))
+
+
+def _drop_bad_quotes(quotes: _Quotes) -> None:
+    absent = np.isnat(quotes["date"]) | np.isnat(quotes["expiry"]) | ~(quotes["strike"] > 0)
+    quotes.drop(
+        "missing date, expiry, strike, type or price",
+        absent | np.isnan(quotes["call"] + quotes["bid"] + quotes["ask"]),
+    )
+    quotes.drop("already expired", quotes["expiry"] < quotes["date"])
+    quotes.drop("zero bid or price", quotes["bid"] <= 0)
+    quotes.drop("crossed (bid above ask)", quotes["bid"] > quotes["ask"])
+
+
+def _sort_and_deduplicate(quotes: _Quotes) -> None:
+    """Sorts by chain, strike and type, and leaves one quote of each option, with its `chain` and `mid`."""
+    quotes.rows = quotes.rows[np.lexsort([quotes[name] for name in ("call", "strike", "expiry", "date")])]
+    quotes.add("chain", np.cumsum(_starts(quotes["date"], quotes["expiry"])) - 1)
+    if "root" in quotes:
+        # Roots can settle at different times of day, so a chain keeps to its most quoted one.
+        counts = np.zeros((quotes["chain"][-1] + 1, quotes["root"].max() + 1))
+        np.add.at(counts, (quotes["chain"], quotes["root"]), 1)
+        quotes.drop("another root of the same expiry", quotes["root"] != counts.argmax(1)[quotes["chain"]])
+    first, mid = (
+        _starts(quotes["chain"], quotes["strike"], quotes["call"]),
+        (quotes["bid"] + quotes["ask"]) / 2,
+    )
+    if not first.all():
+        option, width = np.cumsum(first) - 1, quotes["ask"] - quotes["bid"]
+        tightest = width <= np.minimum.reduceat(width, np.flatnonzero(first))[option]
+        mid = group_median(option[tightest], mid[tightest], option[-1] + 1)[option]
+    quotes.add("mid", mid)
+    quotes.drop("duplicate (the tightest is kept)", ~first)
+
+
+def _by_chain(quotes: _Quotes, name: str, size: int) -> np.ndarray:
+    return group_median(quotes["chain"], quotes[name], size) if name in quotes else np.full(size, np.nan)
+
+
+def _forwards(quotes: _Quotes, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each chain's forward and discount, and whether the forward rests on the spot."""
+    size, years = len(days), days / 365
+    forward, discount, rate, spot = (
+        _by_chain(quotes, name, size) for name in ("forward", "discount", "rate", "spot")
+    )
+    forward, discount = (
+        np.where(forward > 0, forward, np.nan),
+        np.where(discount > 0, discount, np.exp(-rate * years)),
+    )
+    carried = spot / np.where(days == 0, 1.0, discount)
+    chain, strike, mid = quotes["chain"], quotes["strike"], quotes["mid"]
+    calls = np.flatnonzero(~_starts(chain, strike))  # each follows its put
+    forward, discount = parity(
+        chain[calls], strike[calls], mid[calls] - mid[calls - 1], years, forward, discount
+    )
+    return np.where(np.isnan(forward), carried, forward), discount, np.isnan(forward)
+
+
+def _maturity_window(maturity: Any) -> tuple[float, float, float]:
+    if maturity is None:
+        return _USUAL_MATURITY, 0, np.inf
+    ends = np.asarray(maturity)
+    if (
+        ends.dtype.kind not in "iuf"
+        or ends.shape not in ((), (2,))
+        or not np.all(ends >= 0)
+        or ends.ravel()[0] > ends.ravel()[-1]
+    ):
+        raise ValueError(f"maturity must be a number of days, or (least, most); got {maturity!r}")
+    return (ends.mean(), ends[0], ends[1]) if ends.ndim else (float(ends), ends / 2, ends * 1.5)  # type: ignore[return-value]
+
+
+def _choose_expiries(quotes: _Quotes, date: np.ndarray, days: np.ndarray, maturity: Any) -> None:
+    target, least, most = _maturity_window(maturity)
+    quotes.drop("too far from the target maturity", ((days < least) | (days > most))[quotes["chain"]])
+    left = np.unique(quotes["chain"])
+    left = left[np.lexsort((np.abs(days[left] - target), date[left]))]
+    quotes.drop("another expiry is nearer the target", ~np.isin(quotes["chain"], left[_starts(date[left])]))
+
+
+def chains(
+    quotes: Any, *, settlement: Any = None, maturity: Any = None, state: Any = None, min_strikes: int = 4
+) -> Chains:
+    """Clean a long table of quotes, and keep one expiry a date.
+
+    Args:
+        quotes: columns `date`, `expiry`, `strike`, `type`, and `bid` with `ask`, or `mid`. Optional ones are
+            `settlement`, `forward`, `discount`, `rate` (annual, continuous), `spot` and `root`.
+        settlement: the underlying's prices by date, in place of the `settlement` column.
+        maturity: the target in calendar days, give or take a half; or (least, most). 0 is same-day.
+            By default, each date's expiry nearest 30 days.
+        state: the name of a conditioning column, or a series by date.
+        min_strikes: the fewest out-of-the-money strikes that a chain may have.
+    """
+    min_strikes = checked_count("min_strikes", min_strikes, 2)
+    left = _Quotes(table.quote_columns(quotes, state if isinstance(state, str) else None))
+    if settlement is None and "settlement" not in left:
+        raise ValueError(
+            "a settlement is needed: the underlying at expiry, as a column or as a series of prices by date"
+        )
+    _drop_bad_quotes(left)
+    _sort_and_deduplicate(left)
+    first = _starts(left["chain"])
+    date, expiry = left["date"][first], left["expiry"][first]
+    days, size = (table.last_trading_day(expiry, date) - date).astype(int), len(date)
+    forward, discount, from_spot = _forwards(left, days)
+    states, final, early = (
+        _by_chain(left, "state", size),
+        _by_chain(left, "settlement", size),
+        np.zeros(size, bool),
+    )
+    if settlement is not None:
+        final, early = table.settlements(table.dated_series("settlement", settlement), date, expiry)
+    if not (state is None or isinstance(state, str)):
+        states = table.on_dates(table.dated_series("state", state), date)
+
+    left.drop("no forward: no call-put pair, nor spot and rate", ~(forward > 0)[left["chain"]])
+    left.drop("in the money", (left["strike"] > forward[left["chain"]]) != (left["call"] == 1))
+    left.drop(
+        "priced above its no-arbitrage bound",
+        left["mid"] >= np.minimum(left["strike"], forward[left["chain"]]),
+    )
+    counts, calls = np.bincount(left["chain"], minlength=size), np.bincount(left["chain"], left["call"], size)
+    thin = (counts < min_strikes) | (calls == 0) | (calls == counts)
+    left.drop(f"fewer than {min_strikes} strikes, or one side only", thin[left["chain"]])
+    _choose_expiries(left, date, days, maturity)
+    left.drop("not settled", ~(final > 0)[left["chain"]])
+    if state is not None:
+        left.drop("no state", np.isnan(states)[left["chain"]])
+
+    chain = left["chain"]
+    kept, row = chain[_starts(chain)], np.cumsum(_starts(chain)) - 1
+    gross_return = final[kept] / forward[kept]
+    if not 0.5 < np.median(gross_return) < 2:
+        raise ValueError(
+            f"the settlement is typically {np.median(gross_return):.3g} times the forward: it must be the level of "
+            "the underlying at expiry, in the units of the strikes"
+        )
+    column = np.arange(len(chain)) - np.flatnonzero(_starts(chain))[row]
+    moneyness, price = np.full((2, len(kept), column.max() + 1), np.nan)
+    moneyness[row, column], price[row, column] = (
+        left["strike"] / forward[chain],
+        left["mid"] / (discount * forward)[chain],
+    )
+    assumed = {
+        "had no call-put pair, so the forward is the spot carried at the rate, with no dividends": from_spot,
+        "had no price on the last trading day, so an earlier close settles them": early,
+    }
+    notes = tuple(
+        f"{flags[kept].sum():,} date(s) {text}." for text, flags in assumed.items() if flags[kept].any()
+    )
+    states = None if state is None else states[kept]  # type: ignore[assignment]
+    return Chains(
+        date[kept],
+        expiry[kept],
+        forward[kept],
+        discount[kept],
+        moneyness,
+        price,
+        gross_return,
+        states,
+        left.removed,
+        notes,
+    )

@@ -1,0 +1,103 @@
+"""The risk-neutral law that each date's quotes imply, and the covariance of the features' payoffs under it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from kshape._features import Basis
+from kshape._functionals import Observations, Term
+from kshape._rows import Block, Rows
+from kshape.options._spanning import payoffs, quadrature_weights
+
+
+class ImpliedLaw(NamedTuple):
+    """Probabilities on each date's strikes and on one point beyond each end. Both are (T, K + 2)."""
+
+    knots: np.ndarray
+    probability: np.ndarray
+
+    def pooled(self, date_weights: Any = 1.0, nodes: int = 256) -> tuple[np.ndarray, np.ndarray]:
+        """The mixture over dates, on an even lattice. Mass is split between neighbours, which keeps the mean."""
+        lattice = np.linspace(self.knots.min(), self.knots.max(), nodes)
+        place = (self.knots.ravel() - lattice[0]) / (lattice[1] - lattice[0])
+        below = place.astype(int).clip(max=nodes - 2)
+        mass, share = (self.probability * np.reshape(date_weights, (-1, 1))).ravel(), place - below
+        total = np.bincount(below, mass * (1 - share), nodes) + np.bincount(below + 1, mass * share, nodes)
+        return lattice, total / total.sum()
+
+
+def implied_deviation(moneyness: np.ndarray, price: np.ndarray) -> np.ndarray:
+    """Each date's risk-neutral standard deviation of R, from the strip that spans (R − 1)²."""
+    return np.sqrt(2 * np.nansum(quadrature_weights(moneyness) * price, axis=1))
+
+
+def _monotone_rows(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Isotonic regression within each row, in one call: rows are stacked so high that none can pool."""
+    used = weights > 0
+    offsets = np.broadcast_to((np.ptp(values[used]) + 1) * np.arange(len(values))[:, None], values.shape)[
+        used
+    ]
+    result = np.ones_like(values)
+    result[used] = isotonic_regression(values[used] + offsets, weights=weights[used]).x - offsets
+    return result.clip(0.0, 1.0)
+
+
+def implied_law(moneyness: np.ndarray, price: np.ndarray) -> ImpliedLaw:
+    """The slope of the put price is the distribution function. It is made monotone where noise breaks that.
+
+    Past the last strikes, one knot gives each tail its quoted mean and an exponential's second moment.
+    """
+    dates, last = np.arange(len(price)), np.sum(~np.isnan(moneyness), axis=1) - 1
+    gaps = np.nan_to_num(np.diff(moneyness, axis=1))
+    slopes = np.diff(price + np.maximum(moneyness - 1, 0), axis=1) / np.where(gaps > 0, gaps, 1.0)
+    inner = _monotone_rows(slopes, gaps)
+    deviation = implied_deviation(moneyness, price)
+
+    def tail(end_price: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reach = 2 * np.clip(end_price / np.maximum(mass, 1e-12), 0.1 * deviation, 1.5 * deviation)
+        return reach, end_price / reach
+
+    down, below = tail(price[:, 0], inner[:, 0])
+    up, above = tail(price[dates, last], 1 - inner[dates, last - 1])
+    top = moneyness[dates, last]
+    knots = np.column_stack(
+        [moneyness[:, 0] - down, np.where(np.isnan(moneyness), top[:, None], moneyness), top + up]
+    )
+    cdf = np.column_stack([below, np.where(gaps > 0, inner, 1 - above[:, None]), 1 - above])
+    cdf = np.maximum.accumulate(cdf.clip(0.0, 1.0), axis=1)
+    return ImpliedLaw(knots, np.diff(cdf, axis=1, prepend=0.0, append=1.0))
+
+
+def per_position(basis: Basis, term: Term, matrix: jax.Array) -> jax.Array:
+    """(T, K, m): the term's derivative of `features @ matrix`, at each of its points."""
+    points = term.points.reshape(-1, 1, term.points.shape[-1])
+    single = Observations((Term(points, jnp.ones(points.shape[:2]), term.order),))
+    return basis.mapped(matrix, single).reshape(*term.weights.shape, -1)
+
+
+def _covariance_step(
+    parameters: tuple[Basis, jax.Array], total: jax.Array, block: Block
+) -> tuple[jax.Array, None]:
+    (basis, root), (forward, options) = parameters, block.obs.terms
+    weights, knots, probability = block.labels
+    option_payoffs = payoffs(options.points[:, None, :, 0], knots[..., None]) * weights[:, None, :]
+    values = option_payoffs @ per_position(basis, options, root) + (knots[..., None] - 1) * per_position(
+        basis, forward, root
+    )
+    values -= probability[:, None, :] @ values
+    scaled = (values * jnp.sqrt(probability * block.repeats[:, None])[..., None]).reshape(-1, len(total))
+    return total + scaled.T @ scaled, None
+
+
+def risk_neutral_covariance(
+    rows: Rows, basis: Basis, root: Any, moneyness: np.ndarray, law: ImpliedLaw
+) -> np.ndarray:
+    """The mean over dates of Cov^Q of the spanned `features @ root`: the scores' covariance if M is flat.
+
+    The sample cannot give it in the tails, where options seldom pay and so look riskless.
+    """
+    labels = (quadrature_weights(moneyness), *law)
+    return np.asarray(rows.fold(_covariance_step, (basis, root), np.zeros(root.shape), labels)[0]) / rows.size

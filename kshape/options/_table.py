@@ -1,0 +1,141 @@
+"""A quotes table, and series by date, as plain arrays."""
+
+from typing import Any
+
+import numpy as np
+
+Columns = dict[str, np.ndarray]
+_OPTIONAL = ("settlement", "forward", "spot", "rate", "discount")
+_LONGEST_CLOSURE = np.timedelta64(4, "D")
+
+
+def as_days(name: str, values: Any) -> np.ndarray:
+    """Dates, with NaT where missing. Text must be ISO, since day and month could otherwise be swapped."""
+    array = np.asarray(values)
+    if array.dtype.kind == "M":
+        return array.astype("datetime64[D]")
+    import pandas as pd
+
+    codes, distinct = pd.factorize(array)
+    text = [f"{value:.0f}" if array.dtype.kind in "iuf" else str(value).strip() for value in distinct]
+    parsed = pd.to_datetime(
+        [entry[:10] if len(entry) >= 8 else "?" for entry in text], format="ISO8601", errors="coerce"
+    )
+    if parsed.isna().any():
+        raise ValueError(
+            f"{name} must hold dates such as 2019-07-05 or 20190705, but has {text[parsed.isna().argmax()]!r}; "
+            "kshape.tables.read_quotes reads other spellings"
+        )
+    return np.append(parsed.to_numpy().astype("datetime64[D]"), np.datetime64("NaT"))[codes]
+
+
+def _as_numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        array = (
+            values.to_numpy(dtype=float, na_value=np.nan)
+            if hasattr(values, "iloc")
+            else np.asarray(values, dtype=float)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers: {error}") from None
+    return np.where(np.isinf(array), np.nan, array)
+
+
+def _call_flags(values: Any) -> np.ndarray:
+    """1 for a call, 0 for a put, NaN if missing."""
+    import pandas as pd
+
+    codes, names = pd.factorize(values if hasattr(values, "iloc") else np.asarray(values))
+    flags = {"c": 1.0, "call": 1.0, "calls": 1.0, "p": 0.0, "put": 0.0, "puts": 0.0}
+    for name in names:
+        if str(name).strip().lower() not in flags:
+            raise ValueError(f"type must be call or put (or C or P), but has {name!r}")
+    return np.array([flags[str(name).strip().lower()] for name in names] + [np.nan])[codes]
+
+
+def quote_columns(quotes: Any, state: str | None) -> Columns:
+    import pandas as pd
+
+    if not (hasattr(quotes, "columns") or isinstance(quotes, dict)):
+        raise TypeError("quotes must be a table; to read a file, use kshape.tables.read_quotes")
+    present = list(quotes.columns if hasattr(quotes, "columns") else quotes)
+    two_sided = "bid" in present and "ask" in present
+    needed = [
+        "date",
+        "expiry",
+        "strike",
+        "type",
+        *(() if two_sided else ["mid"]),
+        *([state] if state else ()),
+    ]
+    if absent := [name for name in needed if name not in present]:
+        wanted = ", ".join("'mid' (or 'bid' and 'ask')" if name == "mid" else repr(name) for name in absent)
+        raise ValueError(f"quotes lacks the column(s) {wanted}; it has {', '.join(map(str, present))}")
+    columns = {name: as_days(name, quotes[name]) for name in ("date", "expiry")}
+    columns["call"] = _call_flags(quotes["type"])
+    columns |= {name: _as_numbers(name, quotes[name]) for name in ("strike", *_OPTIONAL) if name in present}
+    mid = _as_numbers("mid", quotes["mid"]) if "mid" in present else np.nan
+    columns["bid"], columns["ask"] = (
+        (_as_numbers(name, quotes[name]) for name in ("bid", "ask")) if two_sided else (mid, mid)
+    )  # type: ignore[assignment]
+    only_mid = np.isnan(columns["bid"]) & np.isnan(columns["ask"])
+    columns |= {side: np.where(only_mid, mid, columns[side]) for side in ("bid", "ask")}
+    if state:
+        columns["state"] = _as_numbers(state, quotes[state])
+    if "root" in present:
+        columns["root"] = pd.factorize(np.asarray(quotes["root"]), sort=True)[0] + 1
+    if len({len(column) for column in columns.values()}) > 1 or not len(columns["date"]):
+        raise ValueError("quotes is empty, or its columns differ in length")
+    if "rate" in columns and np.any(np.abs(columns["rate"]) > 0.5):
+        raise ValueError("rate must be an annual decimal, such as 0.05 for 5%; it looks like a percentage")
+    return columns
+
+
+def dated_series(name: str, series: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted dates and their values, from a Series, a mapping or a table of two columns."""
+    if hasattr(series, "columns") and len(series.columns) == 1 and hasattr(series, "iloc"):
+        series = series.iloc[:, 0]
+    if hasattr(series, "columns") and len(series.columns) == 2:
+        dates, values = (series[column] for column in series.columns)
+    elif isinstance(series, dict):
+        dates, values = list(series), list(series.values())
+    elif hasattr(series, "iloc") and series.ndim == 1:
+        dates, values = series.index, series
+    else:
+        raise ValueError(
+            f"{name} must be a Series indexed by date, a mapping, or a table of dates and values"
+        )
+    days, numbers = as_days(f"the dates of {name}", dates), _as_numbers(name, values)
+    known = ~np.isnat(days) & ~np.isnan(numbers)
+    unique, first, back = np.unique(days[known], return_index=True, return_inverse=True)
+    if not known.any() or np.any(numbers[known][first][back] != numbers[known]):
+        raise ValueError(f"{name} is empty, or has different values for one date")
+    return unique, numbers[known][first]
+
+
+def on_dates(series: tuple[np.ndarray, np.ndarray], dates: np.ndarray) -> np.ndarray:
+    days, values = series
+    place = np.searchsorted(days, dates).clip(max=len(days) - 1)
+    return np.where(days[place] == dates, values[place], np.nan)
+
+
+def last_trading_day(expiry: np.ndarray, date: np.ndarray) -> np.ndarray:
+    """Monthly options were long dated on the Saturday after they stopped trading."""
+    return np.maximum(np.busday_offset(expiry, 0, roll="backward"), date)
+
+
+def settlements(
+    series: tuple[np.ndarray, np.ndarray], date: np.ndarray, expiry: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last price on or before each expiry, and whether it predates the last trading day (a holiday).
+
+    It is NaN if the series ends too soon, or has a gap longer than a market closure.
+    """
+    days, values = series
+    place = (np.searchsorted(days, expiry, side="right") - 1).clip(min=0)
+    found, due = days[place], last_trading_day(expiry, date)
+    early = found < due
+    usable = (found <= expiry) & (
+        ~early | ((days[-1] > expiry) & (found > date) & (expiry - found <= _LONGEST_CLOSURE))
+    )
+    return np.where(usable, values[place], np.nan), usable & early

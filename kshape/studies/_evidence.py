@@ -1,0 +1,173 @@
+"""The host side of a test: estimates with their scores go in, and plain numbers come out.
+
+Arrays are padded to a few fixed sizes, so that a new sample seldom compiles anything.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr
+
+from kshape._bands import Band, band_around
+from kshape._cone.wald import run_wald_test
+from kshape._estimators import Fit, on_grid
+from kshape._mixture import Verdict, mixture_test
+from kshape._sandwich import matrix_root, satterthwaite, spread
+from kshape._scores import Scores, bartlett_lag
+from kshape._simulation import Plan, make_plan, report_failures
+from kshape._windows import grid_windows
+from kshape.studies._inputs import Question
+
+_BAND_PLAN = make_plan(4000)
+
+
+class Estimates(NamedTuple):
+    """Numbers whose errors are `loadings @ (mean score)`."""
+
+    values: np.ndarray
+    loadings: np.ndarray
+
+    def combined(self, matrix: np.ndarray) -> "Estimates":
+        return Estimates(matrix @ self.values, matrix @ self.loadings)
+
+    def slack(self, sign: int, bound: float) -> "Estimates":
+        return Estimates(sign * (self.values - bound), sign * self.loadings)
+
+
+def stacked(parts: list[Estimates]) -> Estimates:
+    return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Outcome(NamedTuple):
+    statistic: float
+    pvalue: float
+    critical_value: float
+    mc_error: float
+    converged: bool
+    flagged: np.ndarray  # which of the estimates the rejection points to
+
+
+def padded(array: np.ndarray, multiple: int, mode: Any = "constant") -> np.ndarray:
+    return np.pad(array, [(0, -len(array) % multiple)] + [(0, 0)] * (array.ndim - 1), mode=mode)
+
+
+def derivative_on(fit: Fit, points: np.ndarray, axis: int, order: int, level: float = 0.0) -> Estimates:
+    """Of the fitted function plus `level`."""
+    index = tuple(order * (k == axis) for k in range(points.shape[1]))
+    values, loadings = jax.device_get(on_grid(fit._model, padded(points, 64, "edge"), index))
+    return Estimates(values[: len(points)] + level * (order == 0), loadings[: len(points)])
+
+
+def series_scores(series: np.ndarray, hac: bool | int, min_lag: int = 0) -> Scores:
+    """Scores of the mean of a (T, k) time series, with Bartlett's covariance unless `hac` is False."""
+    size = len(series)
+    centred = series - series.mean(0)
+    if hac is False:
+        return Scores(centred.T @ centred / size, size, size, centred)
+    autocovariances = np.stack([centred.T @ centred, centred[1:].T @ centred[:-1]])
+    lag = hac
+    if hac is True:
+        level, first = np.diagonal(autocovariances, axis1=1, axis2=2)
+        lag = max(int(bartlett_lag(np.mean(first / (level + 1e-300)), size)), min_lag)
+    running = np.cumsum(np.pad(centred, [(lag + 1, lag), (0, 0)]), axis=0)
+    units = (running[lag + 1 :] - running[: -lag - 1]) / np.sqrt(lag + 1)
+    return Scores(units.T @ units / size, size, size, units, lag, autocovariances)
+
+
+def _degrees_of_freedom(scores: Scores, loadings: np.ndarray) -> np.ndarray:
+    return satterthwaite(scores.units, loadings) * np.ones(len(loadings))
+
+
+@partial(jax.jit, static_argnums=0)
+def _pooled(
+    plan: Plan, key: jax.Array, scores: Scores, slack: Estimates, df: Any, prior: Any, floor: Any, alpha: Any
+) -> Verdict:
+    errors = spread(scores, slack.loadings, df)
+    z = errors._replace(std_error=jnp.hypot(errors.std_error, floor)).z_scores(slack.values)
+    root = slack.loadings @ matrix_root(scores.for_draws)
+    return mixture_test(key, jnp.where(jnp.abs(slack.values) <= floor, 0.0, z), root, prior, alpha, plan)
+
+
+def pooled_test(
+    question: Question, scores: Scores, slack: Estimates, prior: np.ndarray, floor: Any = 0.0
+) -> Outcome:
+    """The default test of slack ≥ 0. `floor` is each value's rounding error, below which a sign means nothing."""
+    size = len(prior)
+    arrays = (slack, _degrees_of_freedom(scores, slack.loadings), prior, floor * np.ones(size))
+    arrays = jax.tree.map(lambda array: padded(array, 256 if size > 128 else 128), arrays)
+    result = jax.device_get(
+        _pooled(question.plan, question.key, scores._replace(units=None), *arrays, question.alpha)
+    )
+    if np.isnan(result.statistic):
+        raise ValueError(
+            "the test statistic is not a number: the data are too large or too small for float64"
+        )
+    reached = question.plan.target is None or result.mc_error <= question.plan.target
+    return Outcome(*map(float, result[:4]), bool(reached), result.flagged[:size])  # type: ignore[call-arg]
+
+
+def printed_test(question: Question, scores: Scores, slack: Estimates) -> Outcome:
+    """The paper's Wald test of slack ≥ 0."""
+    omega = slack.loadings @ scores.covariance @ slack.loadings.T
+    result = run_wald_test(
+        question.key,
+        slack.values,
+        (omega + omega.T) / 2,
+        float(scores.n_obs),
+        0.0,
+        question.alpha,
+        question.plan,
+        "exact",
+    )
+    report_failures(result, question.plan)
+    flagged = (slack.values < 0) & bool(result.statistic > result.critical_value)
+    return Outcome(*map(float, result[:4]), bool(result.converged), flagged)  # type: ignore[call-arg]
+
+
+def grid_test(
+    question: Question, scores: Scores, derivatives: dict[int, Estimates], grid: np.ndarray, axis: int
+) -> Outcome:
+    """The test of a fit's own derivatives on a grid. `flagged` is by shape and grid point."""
+    slacks = [
+        derivatives[c.order].slack(c.sign, bound)
+        for c, bound in zip(question.constraints, question.bounds, strict=True)
+    ]
+    if question.method == "paper":
+        return printed_test(question, scores, stacked(slacks))
+    windows = [jax.device_get(grid_windows(grid, axis, c.order)) for c in question.constraints]
+    averages = stacked([slack.combined(weights) for slack, (weights, _) in zip(slacks, windows, strict=True)])
+    outcome = pooled_test(question, scores, averages, np.concatenate([prior for _, prior in windows]))
+    parts = zip(slacks, windows, outcome.flagged.reshape(len(slacks), -1), strict=True)
+    return outcome._replace(
+        flagged=np.stack([weights[flags].any(0) & (slack.values < 0) for slack, (weights, _), flags in parts])
+    )
+
+
+class Curve(NamedTuple):
+    band: Band
+    errors: Any  # a Spread
+
+    def reverse_pvalue(self, sign: int, bound: float, floor: float = 0.0) -> float:
+        """Intersection-union: the shape is strict only if it is so at the point where that is least clear."""
+        slack = sign * (self.band.estimate - bound)
+        z = np.asarray(
+            _z_scores(self.errors, padded(np.where(np.abs(slack) <= floor, 0.0, slack), 64, "edge"))
+        )
+        return float(ndtr(-z.min()))
+
+
+@jax.jit
+def _z_scores(errors: Any, values: jax.Array) -> jax.Array:
+    return errors.z_scores(values)
+
+
+def curve(question: Question, scores: Scores, estimates: Estimates) -> Curve:
+    values, loadings = (padded(part, 64, "edge") for part in estimates)
+    df = _degrees_of_freedom(scores, loadings)
+    band, errors = band_around(
+        question.key, values, loadings, scores._replace(units=None), question.alpha, _BAND_PLAN, df
+    )
+    return Curve(Band(*(np.array(part)[: len(estimates.values)] for part in band)), errors)

@@ -1,0 +1,138 @@
+"""Figures of a report."""
+
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+from kshape.studies._curves import QUANTITIES, Table
+
+if TYPE_CHECKING:
+    from kshape.studies._report import Report
+
+_COLOURS = ("#1f5fa8", "#e08214", "#1b9e77", "#7b3294", "#8c510a", "#4d4d4d")
+_VIOLATION = "#d7191c"
+_MAX_NAMED_LINES = 8
+
+
+def _text(label: str) -> str:
+    """Matplotlib reads text between dollar signs as mathematics."""
+    return label.replace("$", r"\$")
+
+
+def _line_label(report: "Report", rows: Table) -> str:
+    if "state" in rows:
+        return f"{report._picture.state_label} = {rows['state'][0]:.3g}"
+    others = {name[3:]: values[0] for name, values in rows.items() if name.startswith("at_")}
+    return ", ".join(f"{name} = {value:.3g}" for name, value in others.items()) or "estimate"
+
+
+def _draw_quantity(axes: Any, rows: Table, order: int, discrete: bool, colour: str, label: str) -> None:
+    estimate, lower, upper = (rows[QUANTITIES[order] + suffix] for suffix in ("", "_lower", "_upper"))
+    x, failing = rows["x"], rows["violation"]
+    if discrete and order == 1:  # a difference lies between its two points
+        x, failing = (x + np.roll(x, 1)) / 2, failing & np.roll(failing, 1)
+    if discrete:
+        axes.errorbar(
+            x, estimate, (estimate - lower, upper - estimate), fmt="o-", color=colour, capsize=3, label=label
+        )
+    else:
+        axes.fill_between(x, lower, upper, color=colour, alpha=0.16, linewidth=0)
+        axes.plot(x, estimate, color=colour, label=label)
+    if failing.any():
+        marker = "o" if discrete else "."
+        axes.plot(x[failing], estimate[failing], marker, color=_VIOLATION, zorder=5, label="the shape fails")
+
+
+def _legend(axes: Any) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    distinct = dict(zip(labels, handles, strict=True))
+    axes.legend(distinct.values(), [label.strip() for label in distinct], frameon=False, fontsize="small")
+
+
+def _curves(report: "Report") -> Figure:
+    table, picture = report._tables["curve"], report._picture
+    orders = [order for order, name in enumerate(QUANTITIES) if name in table]
+    figure, (panels,) = plt.subplots(
+        1, len(orders), figsize=(1 + 4.2 * len(orders), 4), squeeze=False, layout="constrained"
+    )
+    lines = np.unique(picture.line)
+    for count, number in enumerate(lines):
+        own = np.flatnonzero(picture.line == number)
+        rows = {name: values[own[np.argsort(table["x"][own])]] for name, values in table.items()}
+        # The space keeps a name that starts with an underscore in the legend.
+        label = " " + (_text(_line_label(report, rows)) if len(lines) <= _MAX_NAMED_LINES else "estimate")
+        colour = _COLOURS[count % len(_COLOURS) if len(lines) <= _MAX_NAMED_LINES else 0]
+        for axes, order in zip(panels, orders, strict=True):
+            _draw_quantity(axes, rows, order, picture.discrete, colour, label)
+        if len(lines) == 1 and not np.array_equal(rows["nearest"], rows["fit"]):
+            panels[0].plot(
+                rows["x"], rows["nearest"], "--", color="black", linewidth=1, label="nearest with the shape"
+            )
+    if picture.data is not None:
+        opacity = float(np.clip(12 / np.sqrt(len(picture.data[0])), 0.15, 0.6))
+        panels[0].scatter(
+            *picture.data, s=7, color="grey", alpha=opacity, linewidths=0, zorder=0, label="data"
+        )
+    for axes, order in zip(panels, orders, strict=True):
+        for bound in (bound for own, bound in report._limits if own == order):
+            axes.axhline(bound, color="black", linewidth=0.8)
+        axes.set(xlabel=_text(picture.x_label), ylabel=QUANTITIES[order] if order else _text(picture.y_label))
+    panels[-1].set_title(f"{100 * (1 - report.alpha):g}% simultaneous bands", loc="right", fontsize="small")
+    _legend(panels[0])
+    outcome = "rejected" if report.rejected else "not rejected"
+    figure.suptitle(
+        _text(f"Null: {report.null}\n{outcome}, p = {report.pvalue:.2g}"), fontsize="medium", wrap=True
+    )
+    return figure
+
+
+def _ecdf(report: "Report") -> Figure:
+    if "grids" not in report._tables:
+        raise ValueError('the "ecdf" plot needs random grids: call studies.sdf with grids=100')
+    table = report.to_frame("grids").dropna(subset="pvalue")
+    shapes = list(dict.fromkeys(report._tables["grids"]["shape"]))
+    figure, panels = plt.subplots(1, len(shapes), figsize=(11, 3.6), sharey=True, layout="constrained")
+    for axes, shape in zip(panels, shapes, strict=True):
+        own = table[table["shape"] == shape]
+        for count, (state, rows) in enumerate(own.groupby("state") if "state" in own else [(None, own)]):
+            label = " all dates" if state is None else _text(f" {report._picture.state_label} = {state:.3g}")
+            steps = np.concatenate([[0.0], np.sort(rows["pvalue"]), [1.0]])
+            heights = (np.arange(len(steps)) / max(len(rows), 1)).clip(max=1)
+            axes.step(steps, heights, where="post", color=_COLOURS[count % len(_COLOURS)], label=label)
+        axes.axvline(report.alpha, color="black", linestyle="--", linewidth=0.8)
+        axes.set(title=f"null: {shape}", xlabel="p-value", xlim=(-0.02, 1.02))
+    panels[0].set_ylabel("share of random grids")
+    _legend(panels[0])
+    return figure
+
+
+def _portfolio(report: "Report") -> Figure:
+    if "portfolio" not in report._tables:
+        raise ValueError('the "portfolio" plot needs a report of studies.sdf on 60 dates or more')
+    held, returns, sharpe = (report._tables[name] for name in ("portfolio", "returns", "sharpe"))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+    for kind, colour in zip(("put", "call"), _COLOURS, strict=False):
+        own = held["type"] == kind
+        left.vlines(held["moneyness"][own], 0, held["weight"][own], color=colour, label=f"{kind}s")
+    left.axhline(0, color="black", linewidth=0.8)
+    title = f"Held on {held['date'][0]}, with {held['weight'][0]:.3g} forwards"
+    left.set(title=title, xlabel="strike / forward", ylabel="options held")
+    for name, ratio, colour in zip(sharpe["strategy"], sharpe["annual_sharpe"], _COLOURS, strict=False):
+        scaled = np.cumsum(returns[name]) / returns[name].std()
+        right.plot(returns["date"], scaled, color=colour, label=f"{name}, Sharpe ratio {ratio:.2f}")
+    right.set(title="Out of sample", ylabel="summed excess return, in standard deviations")
+    _legend(left)
+    _legend(right)
+    return figure
+
+
+def draw(report: "Report", kind: str) -> Figure:
+    kinds = {"curve": _curves, "ecdf": _ecdf, "portfolio": _portfolio}
+    if kind not in kinds:
+        raise ValueError(f"kind must be one of {', '.join(kinds)}; got {kind!r}")
+    figure = kinds[kind](report)
+    if "inline" in plt.get_backend():
+        plt.close(figure)  # a notebook shows the returned figure, and would show an open one a second time
+    return figure
