@@ -9,8 +9,9 @@ import kshape as ks
 from benchmarks import harness
 from benchmarks.size import SIZES
 
-# The function and its slope. All but exp have a point where the slope is not positive.
+# The function and its slope. All but the first two have a point where the slope is not positive.
 TRUTHS = {
+    "x": (lambda x: x, lambda x: 1 + 0 * x),
     "exp x": (np.exp, np.exp),
     "sin 3x": (lambda x: np.sin(3 * x), lambda x: 3 * np.cos(3 * x)),
     "1/(1 + 4x²)": (lambda x: 1 / (1 + 4 * x**2), lambda x: -8 * x / (1 + 4 * x**2) ** 2),

@@ -29,6 +29,13 @@ ALTERNATIVES: dict[str, tuple[str, float, Callable[[np.ndarray], np.ndarray]]] =
     "min(x, 0.3)": ("convex", 0.33, lambda x: np.minimum(x, 0.3)),
     "x² with a narrow peak at 0.2": ("convex", 0.26, lambda x: x**2 + bump(x, 0.2, 0.15)),
 }
+# The windows' prior was chosen with the shapes above in view, on another seed. These played no part in that.
+ALTERNATIVES |= {
+    "exp(−2x) ‡": ("increasing", 0.022, lambda x: np.exp(-2 * x)),
+    "x + 0.6 sin 7x ‡": ("increasing", 0.28, lambda x: x + 0.6 * np.sin(7 * x)),
+    "a step up at −0.2 ‡": ("convex", 0.21, lambda x: 1.0 * (x > -0.2)),
+    "√(1 − x²) ‡": ("convex", 0.19, lambda x: np.sqrt(1 - x**2)),
+}
 # On these the null is true, so they show whether each test holds its level.
 NULLS = {
     "true null: flat": ("increasing", 0.0, lambda x: x),

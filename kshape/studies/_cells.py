@@ -169,7 +169,7 @@ def cell_contrasts(cells: Cells, question: Question, name: str) -> Contrasts:
             needed = int(np.ceil(_ROWS_PER_WINDOW[order] * bins / cells.count[group].sum())) * int(
                 group.sum()
             )
-            windows = cell_windows(bins, max(order + 1, needed), np.sqrt(2) if group.all() else 2.0)
+            windows = cell_windows(bins, order, needed, np.sqrt(2) if group.all() else 2.0)
             weighted, precision = local_polynomials(
                 cells.x[group] - cells.low[0], cells.share[group], windows.weight, order
             )

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 _TAPER = 0.75
-# The prior favours windows of about this share of the range, and narrower ones at its two ends, where shapes
-# most often fail. It falls off over this many octaves, to a floor that keeps every width in play.
-_INNER_WIDTH, _END_WIDTH, _OCTAVES, _FLOOR = 0.48, 0.28, 0.7, 0.04
+# By derivative order, the share of the range that the prior favours for a window, and for one at an end of the
+# range, where shapes most often fail. Curvature takes a wider window to show than a slope does.
+_INNER_WIDTH, _END_WIDTH = (0.48, 0.48, 0.58), (0.28, 0.28, 0.45)
+# The prior falls off over this many octaves, to a floor that keeps every width in play.
+_OCTAVES, _FLOOR = 0.7, 0.04
 _END_SHARE = 1 / 3
 
 
@@ -28,10 +30,11 @@ def _favour(share: float, favourite: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def cell_windows(cells: int, narrowest: int, ratio: float = np.sqrt(2)) -> Windows:
+def cell_windows(cells: int, order: int, narrowest: int = 1, ratio: float = np.sqrt(2)) -> Windows:
     """Overlapping runs of cells, at widths that shrink by `ratio`. They taper, except towards an end."""
     finest = max(cells // 32, 1)  # among many cells, shifting a window by one adds cost and little else
-    widths = {max(round(cells / ratio**k), min(max(narrowest, min(finest, 2)), cells)) for k in range(20)}
+    narrowest = min(max(narrowest, order + 1, min(finest, 2)), cells)
+    widths = {max(round(cells / ratio**k), narrowest) for k in range(20)}
     weights, priors = [], []
     for width in sorted(widths):
         count = int(np.ceil((cells - width) / max(width / 5, min(width / 2, finest), 1))) + 1
@@ -41,8 +44,8 @@ def cell_windows(cells: int, narrowest: int, ratio: float = np.sqrt(2)) -> Windo
         untapered = np.where(position < 0, first, last)
         weights.append(np.where(untapered, 1.0, (1 - position**2).clip(min=0) ** _TAPER))
         at_end = (first | last).ravel()
-        inner = (1 - _END_SHARE) * _favour(width / cells, _INNER_WIDTH) / count
-        priors.append(inner + _END_SHARE * _favour(width / cells, _END_WIDTH) * at_end / at_end.sum())
+        inner = (1 - _END_SHARE) * _favour(width / cells, _INNER_WIDTH[order]) / count
+        priors.append(inner + _END_SHARE * _favour(width / cells, _END_WIDTH[order]) * at_end / at_end.sum())
     prior = np.concatenate(priors)
     return Windows(np.concatenate(weights), prior / prior.sum())
 

@@ -43,9 +43,11 @@ def difference_curves(
     return {k: curve(question, scores, means.combined(divided_differences(x, k))) for k in question.orders}
 
 
-def reverse_pvalue(question: Question, curves: dict[int, Curve], floors: Any = (0.0, 0.0, 0.0)) -> float:
+def reverse_pvalue(
+    question: Question, curves: dict[int, Curve], floors: Any = (0.0, 0.0, 0.0), where: Any = None
+) -> float:
     pairs = zip(question.constraints, question.bounds, strict=True)
-    return max(curves[c.order].reverse_pvalue(c.sign, bound, floors[c.order]) for c, bound in pairs)
+    return max(curves[c.order].reverse_pvalue(c.sign, bound, floors[c.order], where) for c, bound in pairs)
 
 
 def curve_table(

@@ -22,6 +22,7 @@ from kshape._windows import grid_windows
 from kshape.studies._inputs import Question
 
 _BAND_PLAN = make_plan(4000)
+_WINDOW_BLOCK = 288  # holds all the windows of one shape on 64 cells
 
 
 class Estimates(NamedTuple):
@@ -97,7 +98,7 @@ def pooled_test(
     """The default test of slack ≥ 0. `floor` is each value's rounding error, below which a sign means nothing."""
     size = len(prior)
     arrays = (slack, _degrees_of_freedom(scores, slack.loadings), prior, floor * np.ones(size))
-    arrays = jax.tree.map(lambda array: padded(array, 256 if size > 128 else 128), arrays)
+    arrays = jax.tree.map(lambda array: padded(array, _WINDOW_BLOCK), arrays)
     result = jax.device_get(
         _pooled(question.plan, question.key, scores._replace(units=None), *arrays, question.alpha)
     )
@@ -150,13 +151,13 @@ class Curve(NamedTuple):
     band: Band
     errors: Any  # a Spread
 
-    def reverse_pvalue(self, sign: int, bound: float, floor: float = 0.0) -> float:
-        """Intersection-union: the shape is strict only if it is so at the point where that is least clear."""
+    def reverse_pvalue(self, sign: int, bound: float, floor: float, where: np.ndarray | None) -> float:
+        """Intersection-union: the evidence for a strict shape is that at the point where it is weakest."""
         slack = sign * (self.band.estimate - bound)
         z = np.asarray(
             _z_scores(self.errors, padded(np.where(np.abs(slack) <= floor, 0.0, slack), 64, "edge"))
         )
-        return float(ndtr(-z.min()))
+        return float(ndtr(-z[: len(slack)][slice(None) if where is None else where].min()))
 
 
 @jax.jit

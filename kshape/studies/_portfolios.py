@@ -124,7 +124,7 @@ def portfolios(
             window = divided_differences(typical, constraint.order) != 0
             prior = np.ones(len(window))
         else:
-            window, prior = cell_windows(len(typical), constraint.order + 1)
+            window, prior = cell_windows(len(typical), constraint.order)
         weighted, precision = _window_returns(panel, x, sizes, window, constraint.order)
         usable = precision.sum(0) > 0
         series.append(constraint.sign * (weighted - limit * precision)[:, usable] / precision.mean(0)[usable])

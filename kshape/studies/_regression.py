@@ -8,6 +8,7 @@ import numpy as np
 from kshape import _checks as checks
 from kshape._bands import with_smoothing_bias
 from kshape._errors import GridWarning, KshapeWarning
+from kshape._estimators import Fit
 from kshape._null import Shape, checked_axis
 from kshape._rows import Block
 from kshape._scores import Scores, checked_dependence, cluster_codes, score_covariance
@@ -21,7 +22,7 @@ from kshape.studies._curves import (
     reverse_pvalue,
     violation_table,
 )
-from kshape.studies._evidence import Estimates, Outcome, curve, derivative_on, grid_test, pooled_test
+from kshape.studies._evidence import Curve, Estimates, Outcome, curve, derivative_on, grid_test, pooled_test
 from kshape.studies._inputs import Notes, Question
 from kshape.studies._report import Picture, Report, make_report
 from kshape.studies._smoother import LARGE_SAMPLE, fit_smoother, values_at
@@ -29,6 +30,7 @@ from kshape.studies._smoother import LARGE_SAMPLE, fit_smoother, values_at
 _MIN_ROWS = 10
 _FEW_CLUSTERS = 20
 _PLOTTED_ROWS = 5000
+_REVERSE_TRIM = 0.1
 
 
 class _Sample(NamedTuple):
@@ -119,6 +121,13 @@ def _kernel_part(scores: Scores, size: int) -> Scores:
         units=None if scores.units is None else scores.units[:, :size],
         autocovariances=None if scores.autocovariances is None else scores.autocovariances[:, :size, :size],
     )
+
+
+def _bands(
+    question: Question, fit: Fit, scores: Scores, derivatives: dict[int, Estimates]
+) -> dict[int, Curve]:
+    widened = with_smoothing_bias(fit._model, scores._replace(units=None))._replace(units=scores.units)
+    return {order: curve(question, widened, estimates) for order, estimates in derivatives.items()}
 
 
 def _rounding(sample: _Sample, axis: int) -> float:
@@ -242,6 +251,7 @@ def regression(
     points, line = cells.points()
     if grid is not None:
         points, line = grid, np.unique(np.delete(grid, axis, axis=1), axis=0, return_inverse=True)[1].ravel()
+    discrete = in_cells and cells.few_values and grid is None
     derivatives = {order: derivative_on(fit, points, axis, order, sample.mean) for order in question.orders}
     if in_cells:
         means = cell_means(cells, fit, sample.x, sample.y, sample.weight)
@@ -249,16 +259,13 @@ def regression(
     else:
         outcome = grid_test(question, kernel_scores, derivatives, points, axis)
         violations = pointwise_violations(question, points[:, axis], line, outcome.flagged)
-    if in_cells and cells.few_values and grid is None:
+    if discrete:
         curves = difference_curves(
             question, scores, cells.low, means._replace(values=means.values + sample.mean)
         )
         choices["grid"] = f"the {len(points)} distinct values, compared by their differences"
     else:
-        widened = with_smoothing_bias(fit._model, kernel_scores._replace(units=None))._replace(
-            units=kernel_scores.units
-        )
-        curves = {order: curve(question, widened, estimates) for order, estimates in derivatives.items()}
+        curves = _bands(question, fit, kernel_scores, derivatives)
         choices["grid"] = f"{len(points)} points" + (" at quantiles" if grid is None else ", given")
 
     name = sample.names[axis]
@@ -279,12 +286,18 @@ def regression(
     if sample.controls is not None:
         adjusted -= sample.controls[shown] @ np.asarray(fit.control_coef)
     response = inputs.column_names(y, "y")[0]
+    claimed = np.ones(len(points), bool)
+    if not discrete and grid is None and x_range is None and question.orders[-1]:
+        # Derivatives at the very ends are too uncertain for the reverse test ever to reject.
+        ends = np.quantile(points[:, axis], [_REVERSE_TRIM, 1 - _REVERSE_TRIM], method="nearest")
+        claimed = (points[:, axis] >= ends[0]) & (points[:, axis] <= ends[1])
+        choices["reverse range"] = f"[{ends[0]:.4g}, {ends[1]:.4g}]"
     floors = _rounding(sample, axis) * (1e3 / np.ptp(sample.x[:, axis])) ** np.arange(3)
     return make_report(
         question,
         outcome,
         null=f"{question.describe(f'the mean of {response}', name)} on [{low:.4g}, {high:.4g}]",
-        reverse_pvalue=reverse_pvalue(question, curves, floors),
+        reverse_pvalue=reverse_pvalue(question, curves, floors, None if discrete else claimed),
         n_obs=size,
         n_dropped=sample.dropped,
         choices=choices,
@@ -295,6 +308,6 @@ def regression(
             response,
             line,
             (sample.x[shown, axis].copy(), adjusted),
-            in_cells and cells.few_values and grid is None,
+            discrete,
         ),
     )
