@@ -25,11 +25,15 @@ class Band(NamedTuple):
 
 
 @jax.jit
+def whitened_penalty(model: Fit) -> jax.Array:
+    return model.lam * (model._root * model._basis.penalised[:, None]).T @ model._root
+
+
+@jax.jit
 def with_smoothing_bias(model: Fit, scores: Scores) -> Scores:
     """Adds the variance that the shrinkage bias has if the penalty is read as a prior (Wahba's intervals)."""
     noise = jnp.trace(scores.covariance) / model.edf
-    penalty = model.lam * (model._root * model._basis.penalised[:, None]).T @ model._root
-    return scores._replace(covariance=scores.covariance + noise * penalty)
+    return scores._replace(covariance=scores.covariance + noise * whitened_penalty(model))
 
 
 @partial(jax.jit, static_argnames="plan")

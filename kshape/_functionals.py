@@ -107,8 +107,11 @@ def apply(obs: Observations, derivatives: Callable[[jax.Array, MultiIndex], jax.
     """The functionals applied to m functions, where `derivatives(points, order)` is (len(points), m)."""
 
     def one_term(term: Term) -> jax.Array:
-        values = derivatives(term.points.reshape(-1, obs._dim), term.order)
-        return jnp.sum(term.weights[..., None] * values.reshape(*term.weights.shape, -1), axis=1)
+        values = derivatives(term.points.reshape(-1, obs._dim), term.order).reshape(*term.weights.shape, -1)
+        if term.weights.shape[1] == 1:
+            return term.weights * values[:, 0]
+        # As a matrix product: fused into a sum, the kernel's evaluation would not vectorise.
+        return (term.weights[:, None, :] @ values)[:, 0]
 
     return sum(map(one_term, obs.terms[1:]), one_term(obs.terms[0]))
 

@@ -105,7 +105,7 @@ def _by_wald(setting: Setting, inputs: Inputs, slack: jax.Array, loadings: jax.A
 
 
 @partial(jax.jit, static_argnums=0)
-def test_on_grid(setting: Setting, inputs: Inputs, grid: jax.Array) -> ShapeTest:
+def run_on_grid(setting: Setting, inputs: Inputs, grid: jax.Array) -> ShapeTest:
     parts = [on_grid(inputs.model, grid, c.index(setting.axis, grid.shape[1])) for c in setting.constraints]
     theta, loadings = map(jnp.stack, zip(*parts, strict=True))
     signs = np.array([constraint.sign for constraint in setting.constraints])[:, None]
@@ -213,7 +213,7 @@ def shape_test(
         key, fit, shape, len(grid), axis=axis, bound=bound, method=method, alpha=alpha, leverage=leverage,
         clusters=clusters, hac=hac, draws=draws, mc_error=mc_error, ridge=ridge, solver=solver, mesh=mesh,
     )  # fmt: skip
-    result = test_on_grid(setting, inputs, grid)
+    result = run_on_grid(setting, inputs, grid)
     report_failures(result, setting.plan)
     return result
 
@@ -222,7 +222,7 @@ def shape_test(
 def _test_chunk(setting: Setting, mesh: Mesh | None, inputs: Inputs, grids: jax.Array) -> ShapeTest:
     def in_turn(inputs: Inputs, grids: jax.Array) -> ShapeTest:
         # A single grid's draws are parallel enough, and in turn the result cannot depend on the chunk.
-        return jax.lax.map(partial(test_on_grid, setting, inputs), grids)
+        return jax.lax.map(partial(run_on_grid, setting, inputs), grids)
 
     if mesh is None:
         return in_turn(inputs, grids)
@@ -231,7 +231,7 @@ def _test_chunk(setting: Setting, mesh: Mesh | None, inputs: Inputs, grids: jax.
     )
 
 
-def test_on_grids(
+def run_on_grids(
     setting: Setting, inputs: Inputs, grids: Any, chunk_size: int, advance: Any = None
 ) -> ShapeTest:
     """Chunks of one shape, the last one padded. `advance(count)` hears of each as it finishes."""
@@ -274,11 +274,11 @@ def shape_test_grids(
     chunk_size = checked_count("chunk_size", chunk_size, 1)
     setting, inputs = _prepare(key, fit, shape, grids.shape[1], **options)
     if not checks.is_concrete(inputs, grids):
-        return test_on_grids(setting, inputs, grids, len(grids))
+        return run_on_grids(setting, inputs, grids, len(grids))
     from tqdm import tqdm
 
     with tqdm(total=len(grids), unit="grid", disable=not progress) as bar:
-        result = test_on_grids(setting, inputs, grids, chunk_size, bar.update)
+        result = run_on_grids(setting, inputs, grids, chunk_size, bar.update)
     report_failures(result, setting.plan)
     return result
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from kshape._checks import MultiIndex, finite_numpy, is_concrete, nan_unless
 from kshape._limits import checked_count

@@ -109,11 +109,7 @@ class BlackScholes:
         return _quotes(rng, moneyness, calls, gross_return, self.rate, noise)
 
 
-_SHAPES = {
-    "flat": lambda r: np.ones_like(r),
-    "decreasing": lambda r: r**-2.5,
-    "u-shaped": lambda r: 1 - (r - 1) + 40 * (r - 1) ** 2,
-}
+_SHAPES = ("flat", "decreasing", "u-shaped")
 # The risk-neutral law mixes a calm and a crash regime: weights, and means and deviations of log R in units of
 # the month's volatility.
 _REGIMES = np.array([[0.85, 0.15], [0.17, -0.96], [0.75, 1.55]])
@@ -126,15 +122,23 @@ class VolatilityStates:
     """Monthly returns with a persistent volatility, in the column `vix`, and a left skew.
 
     `shape` sets M, up to a factor for each state: "flat" is 1, "decreasing" is R^(−2.5), and "u-shaped" is
-    1 − (R − 1) + 40(R − 1)².
+    1 − (R − 1) + curvature·(R − 1)², which by default doubles at returns of about ±10%.
     """
 
     shape: str = "decreasing"
+    curvature: float = 100.0
     rate: float = 0.02
 
     def __post_init__(self) -> None:
         if self.shape not in _SHAPES:
             raise ValueError(f"shape must be one of {', '.join(_SHAPES)}; got {self.shape!r}")
+        if not (0.25 < self.curvature < np.inf and np.isfinite(self.rate)):
+            raise ValueError("curvature must exceed 0.25, which keeps M positive, and rate must be finite")
+
+    def _unscaled(self, gross_return: np.ndarray) -> np.ndarray:
+        if self.shape == "u-shaped":
+            return 2 - gross_return + self.curvature * (gross_return - 1) ** 2
+        return gross_return ** (0.0 if self.shape == "flat" else -2.5)
 
     @staticmethod
     def _regimes(vix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -150,11 +154,11 @@ class VolatilityStates:
         log_return = volatility * _LATTICE
         standard = (log_return[:, None] - np.log(mean) + deviation**2 / 2) / deviation
         neutral = np.exp(-(standard**2) / 2) / deviation @ _REGIMES[0]
-        return log_return, neutral / neutral.sum() / _SHAPES[self.shape](np.exp(log_return))
+        return log_return, neutral / neutral.sum() / self._unscaled(np.exp(log_return))
 
     def discount_factor(self, gross_return: Any, vix: float) -> np.ndarray:
         """The true M in one state, where it has mean 1."""
-        return _SHAPES[self.shape](np.asarray(gross_return, dtype=float)) * self._physical_law(vix)[1].sum()
+        return self._unscaled(np.asarray(gross_return, dtype=float)) * self._physical_law(vix)[1].sum()
 
     def quotes(self, dates: int, *, strikes: int = 77, noise: float = 0.0, seed: int = 0) -> "pd.DataFrame":
         """Simulated calls and puts, from 5.5 monthly volatilities below the forward to 3 above.

@@ -4,12 +4,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from kshape._bands import with_smoothing_bias
+from kshape._bands import whitened_penalty
 from kshape._estimators import TOLERANCE, Fit, fit_rows, refit
 from kshape._features import Basis, build_basis
 from kshape._limits import MAX_RANK, checked_count
+from kshape._pytree import pytree
 from kshape._rows import Block, Streamed
 from kshape._scores import Scorer, Scores, checked_dependence, score_covariance
 from kshape.kernels import Gaussian, _as_kernel
@@ -90,12 +92,26 @@ def overlap(chains: Chains) -> tuple[int, float]:
     return lags, 1 + 2 * total / len(start)
 
 
+@pytree
+class _ScoresAndPayoffs(Scorer):
+    """The fit's scores, followed by the features' centred excess payoffs, which owe nothing to the fit."""
+
+    @property
+    def width(self) -> int:
+        return 2 * self.model._basis.size
+
+    def terms(self, block: Block) -> tuple[jax.Array, jax.Array, jax.Array]:
+        scores, features, weight = Scorer.terms(self, block)
+        return jnp.concatenate([scores, features], axis=1), features, weight
+
+
 class Discount(NamedTuple):
     chains: Chains
     design: Design
     fit: Fit
     law: ImpliedLaw
     scores: Scores
+    to_reciprocal: np.ndarray | None  # (Σ_Q + λ)⁻¹, in the fit's whitened coordinates
     choices: dict[str, Any]
 
     def law_near(self, state: float | None) -> tuple[np.ndarray, np.ndarray]:
@@ -104,26 +120,39 @@ class Discount(NamedTuple):
         distance = np.abs(self.design.rank_of(self.chains.state) - self.design.rank_of(state))
         return self.law.pooled(distance <= max(_STATE_NEIGHBOURHOOD, distance.min()))
 
+    def _of_h(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
+        ranks = [] if state is None else [np.full(len(returns), self.design.rank_of(state))]
+        values, loadings = derivative_on(self.fit, np.column_stack([returns, *ranks]), 0, order)
+        return Estimates(
+            values, np.pad(loadings, [(0, 0), (0, len(self.scores.covariance) - loadings.shape[1])])
+        )
+
+    def _mean_payoffs(self) -> np.ndarray:
+        return np.asarray(self.fit._moments.target) / len(self.chains.date)
+
+    def unlevelled(self, returns: np.ndarray, state: float | None) -> Estimates:
+        """M, up to a constant."""
+        return self._of_h(returns, state, 0).slack(-1, 0.0)
+
     def derivative(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
         """Of M in R. Excess payoffs leave h's level free, so it is set to give M a mean of 1."""
-
-        def of_h(returns: np.ndarray) -> Estimates:
-            points = (
-                returns[:, None]
-                if state is None
-                else np.column_stack([returns, np.full(len(returns), self.design.rank_of(state))])
-            )
-            return derivative_on(self.fit, points, 0, order)
-
-        h = of_h(returns)
+        h = self._of_h(returns, state, order)
         if order:
             return h.slack(-1, 0.0)
         lattice, mass = self.law_near(state)
-        price = of_h(lattice).combined(mass[None])
-        mean_excess = (
-            np.asarray(self.fit._moments.target) @ np.asarray(self.fit._coef) / len(self.chains.date)
-        )
-        return Estimates(1 + mean_excess - (h.values - price.values), price.loadings - h.loadings)
+        price = self._of_h(lattice, state, 0).combined(mass[None])
+        level = 1 + self._mean_payoffs() @ np.asarray(self.fit._coef)
+        return Estimates(level - (h.values - price.values), price.loadings - h.loadings)
+
+    def reciprocal(self, returns: np.ndarray, state: float | None) -> Estimates:
+        """1/M, up to a constant: the mean-variance optimum under the risk-neutral covariance.
+
+        It rises exactly where M falls, and is linear in the mean payoffs, with no sample covariance to invert.
+        """
+        assert self.to_reciprocal is not None
+        loadings = self._of_h(returns, state, 0).loadings[:, : len(self.to_reciprocal)] @ self.to_reciprocal
+        values = loadings @ (self._mean_payoffs() @ np.asarray(self.fit._root))
+        return Estimates(values, np.hstack([np.zeros_like(loadings), loadings]))
 
 
 def estimate(
@@ -141,29 +170,28 @@ def estimate(
     rows = design.rows(chains)
     fit = fit_rows(rows, design.basis, 2, True, np.array(1.0))
     wanted = min((2 + 0.8 * dates**0.3) * design.basis.dim, max(dates / 4, 3.5))
-    fit, rule = (
-        refit(fit, lam_for_edf(fit, wanted) if lam is None else lam),
-        "by degrees of freedom" if lam is None else "given",
-    )
+    fit = refit(fit, lam_for_edf(fit, wanted) if lam is None else lam)
     lags, inflation = overlap(chains)
     hac = (min(2 * lags, dates // 3) or False) if hac is None else hac
-    sample = jax.device_get(
-        score_covariance(Scorer(fit._model, float(not paper)), rows, checked_dependence(rows, None, hac))
-    )
-    law = implied_law(chains.moneyness, chains.price)
-    covariance = "sample" + ("" if sample.lag is None else f" HAC (Bartlett lag {int(sample.lag)})")
+    scorer = (Scorer if paper else _ScoresAndPayoffs)(fit._model, 0.0)
+    scores = jax.device_get(score_covariance(scorer, rows, checked_dependence(rows, None, hac)))
+    law, to_reciprocal = implied_law(chains.moneyness, chains.price), None
+    covariance = "sample" + ("" if scores.lag is None else f" HAC (Bartlett lag {int(scores.lag)})")
     if not paper:
-        priced = inflation * risk_neutral_covariance(rows, design.basis, fit._root, chains.moneyness, law)
-        priced = np.asarray(with_smoothing_bias(fit._model, Scores(priced, dates, dates, None)).covariance)
+        priced = risk_neutral_covariance(rows, design.basis, fit._root, chains.moneyness, law)
+        # Read as a prior, the penalty is also the variance of the smoothing bias.
+        penalty = np.asarray(whitened_penalty(fit._model))
+        unseen = np.diag(np.diag(priced + penalty) == 0)  # terms constant in R have no excess payoff
+        to_reciprocal = np.linalg.inv(priced + penalty + unseen)
         # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.
-        sample = sample._replace(under_null=priced, units=None)
+        scores = scores._replace(under_null=np.tile(inflation * priced + penalty, (2, 2)), units=None)
         covariance = f"the larger of the risk-neutral one, from the quotes, and the {covariance} one"
     choices = {
         "kernel": design.label,
         "rank": int(fit.rank),
         "lam": float(fit.lam),
-        "tuning": rule,
+        "tuning": "by degrees of freedom" if lam is None else "given",
         "edf": float(fit.edf),
         "covariance": covariance,
     }
-    return Discount(chains, design, fit, law, sample, choices)
+    return Discount(chains, design, fit, law, scores, to_reciprocal, choices)

@@ -2,116 +2,23 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from kshape import _checks as checks
-from kshape._errors import GridWarning
 from kshape._limits import MAX_GRID_POINTS, checked_count
 from kshape._null import Shape, parse_shape
-from kshape._windows import grid_windows
 from kshape.options import chains as clean_chains
 from kshape.options._table import last_trading_day
 from kshape.studies import _inputs as inputs
 from kshape.studies._backtest import backtest
 from kshape.studies._curves import Table, curve_table, pointwise_violations, reverse_pvalue
 from kshape.studies._discount import Discount, estimate
-from kshape.studies._evidence import Outcome, curve, pooled_test, printed_test, stacked
+from kshape.studies._evidence import Outcome, curve
 from kshape.studies._inputs import Notes, Question
+from kshape.studies._places import Place, chosen_places, chosen_states, joint_test
 from kshape.studies._report import Picture, Report, make_report
 
 _MIN_DATES = 20
-_GRID_POINTS = 32
-_TAIL = 0.025
-_QUARTILE_CENTRES = (0.125, 0.375, 0.625, 0.875)
 _PAPER_SHAPES = ("decreasing", "convex", "concave")
-_MAX_STATES = 20
-# Returns say little about M, so nearly all the power lies in the broadest windows.
-_BROAD_PREFERENCE = 2.0
-
-Place = tuple[float | None, np.ndarray]  # a state, and a grid of returns
-
-
-def test_places(question: Question, discount: Discount, places: list[Place]) -> Outcome:
-    """The joint test over all places, whose grids have one length. `flagged` is (shapes, places, points)."""
-    pairs = list(zip(question.constraints, question.bounds, strict=True))
-    slacks = [
-        [discount.derivative(grid, state, c.order).slack(c.sign, bound) for state, grid in places]
-        for c, bound in pairs
-    ]
-    if question.method == "paper":
-        outcome = printed_test(
-            question, discount.scores, stacked([slack for by_place in slacks for slack in by_place])
-        )
-        return outcome._replace(flagged=outcome.flagged.reshape(len(pairs), len(places), -1))
-    matrices, priors, count = [], [], len(places)
-    for constraint, _ in pairs:
-        # Places share their windows, since their grids differ in origin and scale alone.
-        weights, prior = jax.device_get(
-            grid_windows(places[0][1][:, None], 0, constraint.order, _BROAD_PREFERENCE)
-        )
-        across = np.eye(count) if count == 1 else np.vstack([np.eye(count), np.full(count, 1 / count)])
-        matrices.append(np.kron(across, weights))
-        priors.append(np.kron(np.append(np.ones(count), count)[: len(across)], prior))
-    by_shape = list(map(stacked, slacks))
-    averages = stacked([slack.combined(matrix) for slack, matrix in zip(by_shape, matrices, strict=True)])
-    outcome = pooled_test(question, discount.scores, averages, np.concatenate(priors))
-    parts = zip(by_shape, matrices, outcome.flagged.reshape(len(pairs), -1), strict=True)
-    flagged = np.stack([matrix[flags].any(0) & (slack.values < 0) for slack, matrix, flags in parts])
-    return outcome._replace(flagged=flagged.reshape(len(pairs), count, -1))
-
-
-def chosen_states(discount: Discount, given: Any) -> list[Any]:
-    observed = discount.chains.state
-    if observed is None:
-        return [None]
-    if given is None:
-        return list(np.unique(np.quantile(observed, _QUARTILE_CENTRES, method="nearest")))
-    states = np.atleast_1d(checks.finite_numpy("state_values", given))
-    if states.ndim > 1 or not 0 < len(states) <= _MAX_STATES:
-        raise ValueError(f"state_values must hold 1 to {_MAX_STATES} numbers")
-    if states.min() < observed.min() or states.max() > observed.max():
-        raise ValueError(f"state_values must lie within the data, {observed.min():g} to {observed.max():g}")
-    return list(states)
-
-
-def chosen_places(
-    discount: Discount, states: list[Any], x_range: Any, grid: Any, notes: Notes
-) -> list[Place]:
-    """By default, the central 95% of the risk-neutral law near each state."""
-    limits, places = inputs.checked_range("x_range", x_range), []
-    if grid is not None and x_range is not None:
-        raise ValueError("give x_range or grid, not both")
-    moneyness = discount.chains.moneyness
-    quoted = np.median(moneyness[:, 0]), np.median(np.nanmax(moneyness, axis=1))
-    for state in states:
-        if grid is not None:
-            places.append((state, np.sort(checks.as_grid(grid, 1)[:, 0])))
-            continue
-        low, high = limits
-        if np.isinf(limits).any():
-            lattice, mass = discount.law_near(state)
-            central = np.interp([_TAIL, 1 - _TAIL], np.cumsum(mass) - mass / 2, lattice)
-            low, high = np.where(np.isinf(limits), central, limits)
-        if not low < high:
-            raise ValueError(
-                f"x_range leaves nothing to test: its open end defaults to {central[0]:.3g} or {central[1]:.3g}"
-            )
-        places.append((state, np.linspace(low, high, _GRID_POINTS)))
-    low, high = min(grid[0] for _, grid in places), max(grid[-1] for _, grid in places)
-    if high < np.nanmin(moneyness) or low > np.nanmax(moneyness):
-        raise ValueError(
-            f"the range {low:g} to {high:g} lies outside the strikes: give it as gross returns, such as (0.9, 1.1)"
-        )
-    if (grid is not None or x_range is not None) and (low < quoted[0] or high > quoted[1]):
-        notes.warn(
-            f"The grid reaches outside the strikes of most dates, {quoted[0]:.3g} to {quoted[1]:.3g}.",
-            GridWarning,
-        )
-    returns = discount.chains.gross_return
-    if (inside := np.sum((returns >= low) & (returns <= high))) < 5:
-        notes.warn(f"The data are sparse: only {inside} return(s) fell in the tested range.", GridWarning)
-    return places
 
 
 def _joined(tables: list[Table]) -> Table:
@@ -129,10 +36,10 @@ def _on_random_grids(
     with tqdm(total=len(_PAPER_SHAPES) * len(places) * count, unit="grid", disable=not progress) as bar:
         for shape in _PAPER_SHAPES:
             asked = question._replace(constraints=parse_shape(shape), bounds=np.zeros(1))
-            for state, grid in places:
-                outcomes = []
-                for returns in grid[0] + unit * np.ptp(grid):
-                    outcomes.append(test_places(asked, discount, [(state, returns)])[:3])
+            for place in places:
+                outcomes, state = [], place.state
+                for returns in place.grid[0] + unit * np.ptp(place.grid):
+                    outcomes.append(joint_test(asked, discount, [place._replace(grid=returns)])[:3])
                     bar.update()
                 statistic, pvalue, critical = np.array(outcomes).T
                 labels = {"shape": shape} | ({} if state is None else {"state": state})
@@ -154,8 +61,8 @@ def _by_state(
     question: Question, discount: Discount, places: list[Place], joint: Outcome, name: str
 ) -> dict[str, Table]:
     rows, curves, violations = [], [], []
-    for number, (state, grid) in enumerate(places):
-        own = joint if len(places) == 1 else test_places(question, discount, [(state, grid)])
+    for number, (state, grid, _) in enumerate(places):
+        own = joint if len(places) == 1 else joint_test(question, discount, [places[number]])
         bands = {
             order: curve(question, discount.scores, discount.derivative(grid, state, order))
             for order in question.orders
@@ -213,7 +120,7 @@ def sdf(
 
     Args:
         state_values: where to test; by default, the middle of each quartile of the state.
-        x_range: (low, high) of R; by default, the central 95% of the risk-neutral law in each state.
+        x_range: (low, high) of R; by default, the central 99% of the risk-neutral law in each state.
         grids: also test decreasing, convex and concave on this many random grids of `grid_points` points in
             each state, with a `progress` bar. The paper uses 100.
         hac: by default, on when holding periods overlap.
@@ -244,9 +151,9 @@ def sdf(
         raise ValueError("the state is constant, so there is nothing to condition on")
     discount = estimate(chains, paper=method == "paper", kernel=kernel, lam=lam, rank=rank, hac=hac)
     places = chosen_places(discount, chosen_states(discount, state_values), x_range, grid, notes)
-    if sum(len(grid) for _, grid in places) * len(question.constraints) > MAX_GRID_POINTS:
+    if sum(len(place.grid) for place in places) * len(question.constraints) > MAX_GRID_POINTS:
         raise ValueError(f"grid points times states and shapes are limited to {MAX_GRID_POINTS:,}")
-    outcome = test_places(question, discount, places)
+    outcome = joint_test(question, discount, places)
 
     name = state if isinstance(state, str) else inputs.column_names(state, "state")[0]
     tables = _by_state(question, discount, places, outcome, name)
@@ -263,7 +170,7 @@ def sdf(
     }
     days = (last_trading_day(chains.expiry, chains.date) - chains.date).astype(int)
     where = (
-        f"on [{places[0][1][0]:.4g}, {places[0][1][-1]:.4g}]"
+        f"on [{places[0].grid[0]:.4g}, {places[0].grid[-1]:.4g}]"
         if state is None
         else f"at each of {len(places)} value(s) of {name}"
     )
@@ -277,14 +184,14 @@ def sdf(
         choices={
             "maturity": f"{days.min()} to {days.max()} days",
             **discount.choices,
-            "grid": f"{len(places[0][1])} points a state",
+            "grid": f"{len(places[0].grid)} points a state",
         },
         notes=notes,
         tables=tables,
         picture=Picture(
             "gross return",
             "discount factor",
-            np.repeat(np.arange(len(places)), len(places[0][1])),
+            np.repeat(np.arange(len(places)), len(places[0].grid)),
             None,
             False,
             name,
