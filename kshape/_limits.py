@@ -3,6 +3,7 @@
 from numbers import Integral
 
 MAX_GRID_POINTS = 5_000
+MAX_GRIDS = 10_000  # in a study
 MAX_DRAWS = 10_000_000
 MAX_RANK = 5_000
 MAX_ORDER = 4

@@ -63,7 +63,10 @@ class Scorer:
 
     def corrected(self, scores: jax.Array, features: jax.Array, weight: jax.Array) -> jax.Array:
         leverage = jnp.sum(features**2, axis=1) / (jnp.maximum(weight, 1e-100) * self.model.n_obs)
-        return scores / (1 - self.leverage * jnp.minimum(leverage, _MAX_LEVERAGE))[:, None]
+        return scores * self.inflation(self.leverage * jnp.minimum(leverage, _MAX_LEVERAGE))[:, None]
+
+    def inflation(self, leverage: jax.Array) -> jax.Array:
+        return 1 / (1 - leverage)
 
 
 @pytree

@@ -11,7 +11,7 @@ from kshape._functionals import evaluations
 from kshape._pytree import pytree, static
 from kshape._rows import Block
 from kshape._scores import Scorer
-from kshape.studies._contrasts import cell_windows, local_polynomials, rank_bins
+from kshape.studies._contrasts import cell_windows, local_polynomials, rank_bins, tail_weights
 from kshape.studies._evidence import Estimates
 from kshape.studies._inputs import Question
 
@@ -121,6 +121,10 @@ class CellScorer(Scorer):
         in_cell = block.labels[:, None] == jnp.arange(self.capacity)[None]
         return jnp.concatenate([scores, in_cell * (weight * residual)[:, None]], axis=1), features, weight
 
+    def inflation(self, leverage: jax.Array) -> jax.Array:
+        # An isolated row's left-out residual is mostly the error of extrapolating to it, and not its noise.
+        return jnp.minimum(1 / (1 - leverage), 1.5 / jnp.sqrt(1 - leverage))
+
 
 def _shift_step(model: Fit, total: jax.Array, block: Block) -> tuple[jax.Array, None]:
     cell, on_line = block.labels
@@ -162,7 +166,12 @@ class Contrasts(NamedTuple):
 
 def cell_contrasts(cells: Cells, question: Question, name: str) -> Contrasts:
     slabs, bins = cells.count.shape
-    parts = []
+    counts = cells.count.sum(0)
+    deciles = np.interp(
+        [0.1, 0.5, 0.9], (np.cumsum(counts) - counts / 2) / counts.sum(), (cells.low + cells.high) / 2
+    )
+    # Or one far-out cell would carry every window that holds it, on the strength of a few rows.
+    damping, parts = tail_weights(cells.x, *deciles), []
     for number, constraint in enumerate(question.constraints):
         order, own = constraint.order, []
         for group in cells.groups:
@@ -171,7 +180,10 @@ def cell_contrasts(cells: Cells, question: Question, name: str) -> Contrasts:
             )
             windows = cell_windows(bins, order, needed, np.sqrt(2) if group.all() else 2.0)
             weighted, precision = local_polynomials(
-                cells.x[group] - cells.low[0], cells.share[group], windows.weight, order
+                cells.x[group] - cells.low[0],
+                (cells.share * damping ** (order + 1))[group],
+                windows.weight,
+                order,
             )
             usable = precision.sum(0) > 0
             matrix = np.zeros((usable.sum(), slabs, bins))

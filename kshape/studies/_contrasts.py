@@ -7,7 +7,7 @@ the null it therefore has the right sign exactly, whatever the spacing, and even
 
 from functools import lru_cache
 from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _INNER_WIDTH, _END_WIDTH = (0.48, 0.48, 0.58), (0.28, 0.28, 0.45)
 # The prior falls off over this many octaves, to a floor that keeps every width in play.
 _OCTAVES, _FLOOR = 0.7, 0.04
 _END_SHARE = 1 / 3
+_BULK = 1.5  # takes in all of a uniform x, and 95% of a normal one
 
 
 class Windows(NamedTuple):
@@ -76,6 +77,12 @@ def local_polynomials(
         polynomials.append(new)
     top = polynomials[-1] * usable[..., None] / factorial(order)
     return weight * top, np.sum(weight * top**2, -1)
+
+
+def tail_weights(x: np.ndarray, low: Any, centre: Any, high: Any) -> np.ndarray:
+    """1 in the bulk of x, and falling as 1/distance beyond it. The others are x's 10%, 50% and 90% points."""
+    reach = _BULK * np.where(high > low, (high - low) / 2, np.inf)
+    return 1 / np.maximum(np.abs(x - centre) / reach, 1.0)
 
 
 def divided_differences(x: np.ndarray, order: int) -> np.ndarray:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 _COLOURS = ("#1f5fa8", "#e08214", "#1b9e77", "#7b3294", "#8c510a", "#4d4d4d")
 _VIOLATION = "#d7191c"
+_FAILS = "the shape fails"
+_FLARE = 4
 _MAX_NAMED_LINES = 8
 
 
@@ -41,13 +43,26 @@ def _draw_quantity(axes: Any, rows: Table, order: int, discrete: bool, colour: s
         axes.fill_between(x, lower, upper, color=colour, alpha=0.16, linewidth=0)
         axes.plot(x, estimate, color=colour, label=label)
     if failing.any():
-        marker = "o" if discrete else "."
-        axes.plot(x[failing], estimate[failing], marker, color=_VIOLATION, zorder=5, label="the shape fails")
+        style = {"color": _VIOLATION, "alpha": 0.35, "linewidth": 7, "solid_capstyle": "round", "zorder": 1.5}
+        axes.plot(x, np.where(failing, estimate, np.nan), marker="o" * discrete, label=_FAILS, **style)
+
+
+def _frame(axes: Any, table: Table, order: int, others: list[float]) -> None:
+    """Where a band flares, in the tails, it runs off the plot instead of flattening the rest."""
+    lower, upper = (table[QUANTITIES[order] + suffix] for suffix in ("_lower", "_upper"))
+    width = upper - lower
+    if (
+        np.isfinite(width).any()
+        and (tight := width <= _FLARE * np.nanmedian(width)).sum() < np.isfinite(width).sum()
+    ):
+        shown = np.concatenate([lower[tight], upper[tight], others])
+        if margin := 0.08 * np.ptp(shown):
+            axes.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
 def _legend(axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    distinct = dict(zip(labels, handles, strict=True))
+    distinct = dict(sorted(zip(labels, handles, strict=True), key=lambda pair: pair[0] == _FAILS))
     axes.legend(distinct.values(), [label.strip() for label in distinct], frameon=False, fontsize="small")
 
 
@@ -76,8 +91,11 @@ def _curves(report: "Report") -> Figure:
             *picture.data, s=7, color="grey", alpha=opacity, linewidths=0, zorder=0, label="data"
         )
     for axes, order in zip(panels, orders, strict=True):
-        for bound in (bound for own, bound in report._limits if own == order):
+        bounds = [bound for own, bound in report._limits if own == order]
+        for bound in bounds:
             axes.axhline(bound, color="black", linewidth=0.8)
+        data = [] if order or picture.data is None else [picture.data[1].min(), picture.data[1].max()]
+        _frame(axes, table, order, bounds + data)
         axes.set(xlabel=_text(picture.x_label), ylabel=QUANTITIES[order] if order else _text(picture.y_label))
     panels[-1].set_title(f"{100 * (1 - report.alpha):g}% simultaneous bands", loc="right", fontsize="small")
     _legend(panels[0])

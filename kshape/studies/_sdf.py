@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kshape._limits import MAX_GRID_POINTS, checked_count
+from kshape._limits import MAX_GRID_POINTS, MAX_GRIDS, checked_count
 from kshape._null import Shape, parse_shape
 from kshape.options import chains as clean_chains
 from kshape.options._table import last_trading_day
@@ -131,8 +131,8 @@ def sdf(
     """
     question, notes = inputs.make_question(shape, bound, method, alpha, draws, mc_error, seed), Notes()
     grids, grid_points = (
-        checked_count("grids", grids, 0, 10_000),
-        checked_count("grid_points", grid_points, 2, MAX_GRID_POINTS),
+        checked_count("grids", grids, 0, MAX_GRIDS),
+        checked_count("grid_points", grid_points, 3, MAX_GRID_POINTS),
     )
     chains = clean_chains(
         quotes, settlement=settlement, maturity=maturity, state=state, min_strikes=min_strikes
@@ -182,7 +182,7 @@ def sdf(
         n_obs=dates,
         n_dropped=int(counts[:, 1].sum()),
         choices={
-            "maturity": f"{days.min()} to {days.max()} days",
+            "maturity": f"{days.min()} to " * int(days.min() < days.max()) + f"{days.max()} days",
             **discount.choices,
             "grid": f"{len(places[0].grid)} points a state",
         },

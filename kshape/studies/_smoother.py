@@ -10,7 +10,7 @@ import numpy as np
 from kshape._checks import MultiIndex
 from kshape._errors import TuningWarning
 from kshape._estimators import TOLERANCE, Fit, fit_rows, refit
-from kshape._features import build_basis
+from kshape._features import Basis, build_basis
 from kshape._functionals import Observations, Term
 from kshape._limits import MAX_RANK, checked_count
 from kshape._moments import moments_by_fold
@@ -18,12 +18,14 @@ from kshape._pytree import pytree
 from kshape._rows import Block, Streamed
 from kshape._spectrum import decompose, default_lams, held_out_losses
 from kshape.kernels import Kernel, Matern, _as_kernel
+from kshape.studies._contrasts import tail_weights
 from kshape.studies._inputs import Notes
 
 LARGE_SAMPLE = 20_000
 _FINE_BINS = 1024
 _CANDIDATES = 512
 _FOLDS = 5
+_TUNING_DAMPING = 4
 # Bands need less bias than prediction does, so λ is this much below the best for prediction.
 _UNDERSMOOTHING = 5.0
 
@@ -126,6 +128,21 @@ def _tuned_lam(fit: Fit, folds: np.ndarray | None, most_edf: float, notes: Notes
     return float(max(lam, lams[allowed][0])), f"{rule}, then undersmoothed"
 
 
+def _fit_block(block: Block, basis: Basis) -> Fit:
+    rows = Streamed(lambda: [block], len(block.y), 1024 if len(block.y) <= LARGE_SAMPLE else 4096)
+    return fit_rows(rows, basis, 1, False, np.array(1.0))
+
+
+def _in_the_bulk(fit: Fit, block: Block, ordered: np.ndarray) -> Fit:
+    """The fit to tune on. Far-out rows count less, or λ would be whatever interpolates their noise."""
+    deciles = np.quantile(ordered, [0.1, 0.5, 0.9], axis=0)
+    if len(block.y) > LARGE_SAMPLE or tail_weights(ordered, *deciles).min() == 1:
+        return fit
+    damping = tail_weights(block.obs.terms[0].points[:, 0], *deciles).prod(1) ** _TUNING_DAMPING
+    repeats = np.maximum(damping, 1e-4) * (1.0 if block.repeats is None else block.repeats)
+    return _fit_block(block._replace(repeats=repeats), fit._basis)
+
+
 def fit_smoother(
     block: Block,
     cell: np.ndarray,
@@ -173,8 +190,7 @@ def fit_smoother(
     ):
         block, cell = _merged_rows(x[:, 0], block.y, cell, np.concatenate([default.centre, default.scale]))
         choices["merged"] = f"rows at nearly equal x, into {len(cell) // 2:,} groups, for the fit only"
-    rows = Streamed(lambda: [block], len(cell), 1024 if len(cell) <= LARGE_SAMPLE else 4096)
-    fit = fit_rows(rows, basis, 1, False, np.array(1.0))
+    fit = _fit_block(block, basis)
     rule = "given"
     if lam is None:
         folds, units = None, size
@@ -184,7 +200,7 @@ def fit_smoother(
             folds = clusters % _FOLDS
         if clusters is not None and distinct.min() <= clusters.max() + 1:
             units = int(clusters.max()) + 1  # x may not vary within clusters
-        lam, rule = _tuned_lam(fit, folds, units / 3, notes)
+        lam, rule = _tuned_lam(_in_the_bulk(fit, block, ordered[steps]), folds, units / 3, notes)
     fit = refit(fit, lam)
     if kernel is None:
         scales = ", ".join(f"{value:.3g}" for value in default.kernel.lengthscale)  # type: ignore[attr-defined]

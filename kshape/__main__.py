@@ -1,0 +1,5 @@
+import sys
+
+from kshape._cli import main
+
+sys.exit(main())

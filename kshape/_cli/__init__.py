@@ -1,0 +1,64 @@
+"""The command line: a thin layer over the readers and the studies."""
+
+import json
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kshape._cli.arguments import parser
+from kshape._errors import KshapeWarning
+
+
+def _save(figure: Any, path: Path) -> None:
+    """Through a temporary file, so that a failure leaves an earlier figure whole."""
+    path = path.resolve()
+    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _run(options: Namespace) -> str:
+    from kshape._cli import commands  # slow to import, so not before the arguments are known to be good
+
+    reports = getattr(commands, options.command)(options)
+    if options.plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        _save(reports[0].plot(options.plot_kind), options.plot)
+    if not options.json:
+        further = (f"{r.null}: p = {r.pvalue:.2g}\n  {r.verdict}" for r in reports[1:])
+        return "\n\n".join([str(reports[0]), *further])
+    result = reports[0].to_dict() | ({"further": [r.to_dict() for r in reports[1:]]} if reports[1:] else {})
+    return json.dumps(result, allow_nan=False)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", KshapeWarning)  # each is also a note in the report
+            text = _run(options)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        message = (
+            f"{error.filename}: {error.strerror}"
+            if isinstance(error, OSError) and error.filename
+            else str(error)
+        )
+        print(f"kshape: error: {' '.join(message.split()) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

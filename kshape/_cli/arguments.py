@@ -1,0 +1,189 @@
+"""The flags. Nothing heavy is imported here, so that help and refusals come at once."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from kshape import __version__
+from kshape._limits import MAX_DRAWS, MAX_GRID_POINTS, MAX_GRIDS, MAX_RANK
+
+_FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
+_SHAPES = (
+    'positive, negative, increasing, decreasing, convex or concave; or several, as in "decreasing and convex"'
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # an abbreviation would break when a flag is added
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"kshape: error: {message} (see {self.prog} --help)\n")
+
+
+def _count(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or not low <= int(text) <= high:
+            raise argparse.ArgumentTypeError(
+                f"must be a whole number within the limits {low:,} to {high:,}, got {text!r}"
+            )
+        return int(text)
+
+    return parse
+
+
+def _figure_path(text: str) -> Path:
+    path = Path(text).expanduser()
+    if path.suffix.lower() not in _FIGURE_FORMATS:
+        raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(_FIGURE_FORMATS)}")
+    if not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"the folder {str(path.parent)!r} does not exist")
+    return path
+
+
+def _lag(text: str) -> bool | int:
+    if text not in ("auto", "off") and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be auto, off or a lag, got {text!r}")
+    return int(text) if text.isdecimal() else text == "auto"
+
+
+def _pair(text: str) -> tuple[str, str]:
+    field, sign, column = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"must be FIELD=COLUMN, got {text!r}")
+    return field.strip().lower(), column
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    output = command.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print the whole report as JSON")
+    output.add_argument("--plot", type=_figure_path, metavar="FILE", help="save a figure, such as fit.png")
+    command.set_defaults(plot_kind="curve")
+
+
+def _add_test(command: argparse.ArgumentParser, shape: str | None, hac: str) -> None:
+    test = command.add_argument_group("test")
+    test.add_argument(
+        "--shape", default=shape, required=not shape, help=_SHAPES + f" (default: {shape})" * bool(shape)
+    )
+    test.add_argument(
+        "--range", type=float, nargs=2, metavar=("LOW", "HIGH"), dest="x_range", help="where to test"
+    )
+    test.add_argument("--bound", type=float, nargs="+", help="replaces zero; one for each shape")
+    test.add_argument(
+        "--hac",
+        type=_lag,
+        nargs="?",
+        const=True,
+        metavar="LAG",
+        help=f"serial correlation: auto, off or a lag (default: {hac})",
+    )
+    test.add_argument(
+        "--method", choices=("windows", "paper"), help="paper is the printed test, which rejects too often"
+    )
+    test.add_argument("--alpha", type=float, help="the level (default: 0.05)")
+    test.add_argument("--draws", type=_count(100, MAX_DRAWS), help="Monte Carlo draws (default: 10,000)")
+    test.add_argument("--seed", type=int, help="of those draws (default: 0)")
+    files = command.add_argument_group("for files that are ambiguous")
+    files.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    order = files.add_mutually_exclusive_group()
+    order.add_argument(
+        "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02/2024 is in February"
+    )
+    order.add_argument(
+        "--month-first", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January"
+    )
+    files.add_argument("--encoding", help="a code page, such as cp1251")
+    files.add_argument("--sheet", help="the sheet of a workbook")
+    _add_output(command)
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--lam", type=float, help="the penalty (default: chosen from the data)")
+    command.add_argument("--rank", type=_count(1, MAX_RANK), help="the most kernel features")
+
+
+def _add_regression(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
+    command.add_argument("--x", required=True, help="regressors; the shape refers to the first", **several)
+    command.add_argument("--y", required=True, metavar="COL", help="the response")
+    command.add_argument("--controls", default=[], help="regressors that enter linearly", **several)
+    command.add_argument("--weights", metavar="COL", help="weights of the rows")
+    command.add_argument("--clusters", metavar="COL", help="rows with one label may be correlated")
+    _add_fit(command)
+    _add_test(command, None, "off")
+
+
+def _add_portfolios(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="a column for each portfolio, or a Kenneth French file")
+    command.add_argument("--table", help="among stacked tables: a number, or words of the title")
+    command.add_argument(
+        "--sort", choices=("deciles", "quintiles", "terciles"), help="among sorts side by side"
+    )
+    command.add_argument("--columns", nargs="+", metavar="COL", help="the portfolios, from low to high")
+    command.add_argument(
+        "--characteristic",
+        type=float,
+        nargs="+",
+        metavar="VALUE",
+        help="one for each portfolio (default: its position)",
+    )
+    _add_test(command, "increasing", "auto")
+
+
+def _add_sdf(command: argparse.ArgumentParser) -> None:
+    command.add_argument("files", metavar="FILE", nargs="+", help="option quotes, long or wide")
+    command.add_argument("--settlement", metavar="FILE", help="the underlying's prices by date")
+    command.add_argument("--settlement-column", metavar="COL", help="of that file (default: its close)")
+    command.add_argument(
+        "--maturity", type=float, nargs="+", metavar="DAYS", help="a target, or the least and the most"
+    )
+    command.add_argument("--state", metavar="COL", help="condition on this column, such as vix")
+    command.add_argument("--state-file", metavar="FILE", help="take the state from this file, by date")
+    command.add_argument(
+        "--state-values", type=float, nargs="+", metavar="VALUE", help="(default: one in each quartile)"
+    )
+    command.add_argument(
+        "--map",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="FIELD=COLUMN",
+        help="name a column that is not recognised",
+    )
+    command.add_argument("--date", help="for a file without a date column")
+    command.add_argument("--expiry", help="for a file without an expiry column")
+    command.add_argument(
+        "--grids", type=_count(0, MAX_GRIDS), help="add the paper's table on this many random grids"
+    )
+    command.add_argument("--grid-points", type=_count(3, MAX_GRID_POINTS), help="of each (default: 100)")
+    command.add_argument("--plot-kind", choices=("curve", "ecdf", "portfolio"), help="what --plot draws")
+    _add_fit(command)
+    _add_test(command, "decreasing", "on if holding periods overlap")
+
+
+def _add_demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "example",
+        nargs="?",
+        choices=("engel", "sdf"),
+        default="engel",
+        help="real Engel curves (default), or a simulated option market",
+    )
+    _add_output(command)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="kshape", description="Is this unknown function positive, monotone or convex?")
+    top.add_argument("--version", action="version", version=f"kshape {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add, purpose in (
+        ("regression", _add_regression, "test the shape of a regression curve"),
+        ("portfolios", _add_portfolios, "test the shape of mean returns across sorted portfolios"),
+        ("sdf", _add_sdf, "test the shape of the discount factor that option prices imply"),
+        ("demo", _add_demo, "run an example"),
+    ):
+        add(commands.add_parser(name, help=purpose, description=purpose.capitalize() + "."))
+    return top

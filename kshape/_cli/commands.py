@@ -1,0 +1,120 @@
+"""Each command reads its files and calls a study."""
+
+import dataclasses
+import sys
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import kshape as ks
+
+if TYPE_CHECKING:
+    from kshape.studies import Report
+
+_TEST = ("x_range", "hac", "method", "alpha", "draws", "seed")
+_DIALECT = ("decimal", "dayfirst", "encoding", "sheet")
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    """The flags that were set, so that every default is the library's own."""
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _one_or_all(values: list[float]) -> Any:
+    return values[0] if len(values) == 1 else values
+
+
+def _question(options: Namespace, *more: str) -> dict[str, Any]:
+    return {
+        "shape": options.shape,
+        "bound": _one_or_all(options.bound or [0.0]),
+        **_given(options, *_TEST, *more),
+    }
+
+
+def _noted(report: "Report", *notes: str) -> "Report":
+    return dataclasses.replace(report, notes=(*notes, *report.notes))
+
+
+def regression(options: Namespace) -> list["Report"]:
+    numeric = [*options.x, options.y, *options.controls, *_given(options, "weights").values()]
+    labels = [name for name in _given(options, "clusters").values() if name not in numeric]
+    table = ks.tables.read_table(options.file, columns=numeric, text=labels, **_given(options, *_DIALECT))
+    notes = table.attrs["notes"]
+    for name in numeric:
+        if table[name].dtype.kind == "M":
+            table[name] = 1970 + (table[name] - pd.Timestamp(0)) / pd.Timedelta(days=365.2425)
+            notes.append(f"The dates in {name} count as years.")
+        elif table[name].dtype.kind != "f":
+            raise ValueError(
+                f"column {name!r} holds text, such as {table[name].dropna().iloc[0]!r}, not numbers"
+            )
+    columns = {
+        role: table[names]
+        for role, names in _given(options, "controls", "weights", "clusters").items()
+        if names
+    }
+    report = ks.studies.regression(
+        table[options.x], table[options.y], missing="drop", **columns, **_question(options, "lam", "rank")
+    )
+    return [_noted(report, *notes)]
+
+
+def portfolios(options: Namespace) -> list["Report"]:
+    returns = ks.tables.read_returns(options.file, **_given(options, "table", "sort", "columns", *_DIALECT))
+    count, values = returns.shape[1], options.characteristic
+    if values is not None and len(values) != count:
+        raise ValueError(
+            f"--characteristic has {len(values)} values for {count} portfolios: {', '.join(returns)}"
+        )
+    named = pd.to_numeric(returns.columns, errors="coerce")
+    if values is None and count and not named.hasnans:
+        values = named
+    characteristic = pd.Series(np.arange(1, count + 1), name="rank") if values is None else np.array(values)
+    report = ks.studies.portfolios(returns.to_numpy(), characteristic, missing="drop", **_question(options))
+    return [_noted(report, *returns.attrs["notes"], f"The portfolios are {', '.join(returns)}.")]
+
+
+def sdf(options: Namespace) -> list["Report"]:
+    if options.plot_kind == "ecdf" and not options.grids:
+        raise ValueError("--plot-kind ecdf needs random grids: add --grids 100")
+    dialect, series = _given(options, *_DIALECT), {}
+    keep = [options.state] if options.state and not options.state_file else []
+    quotes = ks.tables.read_quotes(
+        options.files, columns=dict(options.map), keep=keep, **_given(options, "date", "expiry"), **dialect
+    )
+    if options.settlement:
+        series["settlement"] = ks.tables.read_series(
+            options.settlement, column=options.settlement_column, **dialect
+        )
+    elif "settlement" not in quotes:
+        raise ValueError(
+            "the quotes have no settlement column: give the underlying's prices with --settlement FILE"
+        )
+    if options.state_file:
+        series["state"] = ks.tables.read_series(options.state_file, column=options.state, **dialect)
+    question = _question(options, "state", "state_values", "grids", "grid_points", "lam", "rank")
+    report = ks.studies.sdf(
+        quotes, maturity=options.maturity and _one_or_all(options.maturity), **question | series
+    )
+    return [_noted(report, *(note for part in (quotes, *series.values()) for note in part.attrs["notes"]))]
+
+
+def demo(options: Namespace) -> list["Report"]:
+    print("Compiling, which takes a few seconds...", file=sys.stderr)
+    if options.example == "sdf":
+        quotes = ks.options.VolatilityStates(shape="u-shaped").quotes(1000, noise=0.05)
+        report = ks.studies.sdf(quotes, "decreasing", state="vix")
+        return [_noted(report, "The quotes are simulated, from a market whose discount factor is U-shaped.")]
+    engel = ks.tables.engel()
+    food, share = engel["food"], (engel["food"] / engel["income"]).rename("food's share")
+    questions = (
+        (food, "increasing and concave"),
+        (food, "convex"),
+        (share, "decreasing"),
+        (share, "increasing"),
+    )
+    reports = [ks.studies.regression(engel["income"], y, shape) for y, shape in questions]
+    return [_noted(reports[0], "Real data: Ernst Engel's 235 Belgian households of 1857."), *reports[1:]]

@@ -1,0 +1,179 @@
+"""A located table, whose columns are found by name and converted when they are asked for."""
+
+import contextlib
+import difflib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kshape.tables._dates import NOT_A_DATE, day_orders, is_date, parse_dates
+from kshape.tables._files import Sheet, Source, read_sheet
+from kshape.tables._layout import Layout, locate_table, normalised
+from kshape.tables._numbers import MISSING, decimal_marks, is_number, parse_numbers
+
+_EVIDENCE_ROWS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialect:
+    """What a file cannot always say about itself."""
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", got {self.decimal!r}')
+
+
+@contextlib.contextmanager
+def naming(source: Source) -> Iterator[None]:
+    """Puts the file's name before the message of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Codes, which are −1 where a value is missing, and the distinct texts."""
+    texts = column.astype(object).where(column.notna(), "").astype(str).str.strip()
+    codes, distinct = pd.factorize(texts.mask(texts.str.lower().isin(MISSING)))
+    return codes, np.asarray(distinct, dtype=object)
+
+
+class Columns:
+    def __init__(self, layout: Layout, sheet: Sheet, dialect: Dialect) -> None:
+        self.names, self._body, self.titles = layout
+        self.notes, self._sheet, self._dialect = sheet.notes, sheet, dialect
+        if self._body.empty:
+            raise ValueError("the file has no rows of data")
+
+    def __len__(self) -> int:
+        return len(self._body)
+
+    def matching(self, name: str) -> list[int]:
+        """The columns with this name; failing that, with it in another case, or with other punctuation."""
+        spellings: tuple[Callable[[str], str], ...] = (
+            str.strip,
+            lambda text: text.strip().casefold(),
+            normalised,
+        )
+        for spelt in spellings:
+            if spelt(name) and (
+                found := [k for k, own in enumerate(self.names) if spelt(own) == spelt(name)]
+            ):
+                return found
+        return []
+
+    def find(self, name: str) -> int:
+        found = self.matching(name)
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are named {name!r}: rename all but one")
+        if not found:
+            known = {normalised(own): own for own in self.names}
+            close = [known[key] for key in difflib.get_close_matches(normalised(name), known, cutoff=0.5)]
+            shown = ", ".join(map(repr, close or self.names[:20]))
+            raise ValueError(
+                f"there is no column {name!r}; {'the nearest' if close else 'its'} names are {shown}"
+            )
+        return found[0]
+
+    def first_of(self, aliases: Sequence[str]) -> int | None:
+        return next((self.find(alias) for alias in aliases if self.matching(alias)), None)
+
+    def _evidence(self, needs: Callable[[np.ndarray], set[Any]], fits: Callable[[str], bool]) -> set[Any]:
+        """What the other columns say about a convention that one column leaves open."""
+        found = set()
+        sample = self._body.iloc[:: -(-len(self) // _EVIDENCE_ROWS)]
+        for texts in (_distinct(sample[k])[1] for k in sample if sample[k].dtype.kind not in "fiubM"):
+            if all(map(fits, texts[:20])):
+                found |= needs(texts)
+        return found
+
+    def _refuse(
+        self, column: int, codes: np.ndarray, texts: np.ndarray, bad: np.ndarray, problem: str
+    ) -> None:
+        if bad.any():
+            line = self._body.index[np.argmax(codes == bad.argmax())]
+            place = f"{'row' if self._sheet.typed else 'line'} {line}"
+            raise ValueError(f"{texts[bad.argmax()]!r} in column {self.names[column]!r}, {place}, {problem}")
+
+    def numbers(self, column: int) -> np.ndarray:
+        if self._body[column].dtype.kind in "fiub":
+            return self._body[column].to_numpy(dtype=float, na_value=np.nan)
+        codes, texts = _distinct(self._body[column])
+        values = parse_numbers(texts, mark := self._dialect.decimal or self._decimal(column, codes, texts))
+        other = np.isnan(values) & [
+            np.isnan(value) and is_number(text) for value, text in zip(values, texts, strict=True)
+        ]
+        self._refuse(column, codes, texts, np.isnan(values) & ~other, "is not a number")
+        self._refuse(column, codes, texts, other, f"does not have the decimal mark {mark!r} of the rest")
+        return np.append(values, np.nan)[codes]
+
+    def _decimal(self, column: int, codes: np.ndarray, texts: np.ndarray) -> str:
+        marks = decimal_marks(texts[:50]) or decimal_marks(texts)
+        if marks:
+            return max(marks)
+        differing = np.abs(parse_numbers(texts, ".") - parse_numbers(texts, ",")) > 0
+        if not differing.any():
+            return "."
+        if len(marks := self._evidence(decimal_marks, is_number)) == 1:
+            return marks.pop()
+        if self._sheet.delimiter == ";" or any("," in text for text in texts[differing]):
+            advice = 'pass decimal="." or "," (--decimal)'
+            self._refuse(
+                column, codes, texts, differing, f"may have a decimal mark or a thousands separator: {advice}"
+            )
+        return "."
+
+    def dates(self, column: int) -> np.ndarray:
+        codes, texts = _distinct(self._body[column])
+        orders = {self._dialect.dayfirst} if self._dialect.dayfirst is not None else day_orders(texts)
+        values = parse_dates(texts, dayfirst := bool(orders and min(orders)))
+        if not orders and (differing := ~np.isnat(values) & (values != parse_dates(texts, True))).any():
+            if len(orders := self._evidence(day_orders, is_date)) != 1:
+                advice = "pass dayfirst=True or False (--day-first or --month-first)"
+                self._refuse(
+                    column, codes, texts, differing, f"may have the day or the month first: {advice}"
+                )
+            values = parse_dates(texts, dayfirst := bool(orders.pop()))
+        order = f" with the {'day' if dayfirst else 'month'} first" if orders else ""
+        self._refuse(column, codes, texts, np.isnat(values), f"is not a date{order}")
+        return np.append(values, NOT_A_DATE)[codes]
+
+    def text(self, column: int) -> np.ndarray:
+        """Strings, and None where a value is missing."""
+        codes, texts = _distinct(self._body[column])
+        return np.append(texts, np.array([None]))[codes]
+
+    def kind(self, column: int) -> str:
+        """What most of the column's first values are: "numbers", "dates" or "text"."""
+        texts = _distinct(self._body[column].head(_EVIDENCE_ROWS))[1][:100]
+        if self._body[column].dtype.kind in "fiub" or 2 * sum(map(is_number, texts)) >= len(texts):
+            return "numbers"
+        return "dates" if 2 * sum(map(is_date, texts)) > len(texts) else "text"
+
+    def is_all(self, column: int, fits: Callable[[str], bool]) -> bool:
+        return all(map(fits, _distinct(self._body[column])[1]))
+
+
+def table_in(sheet: Sheet, dialect: Dialect, wanted: Sequence[str] = ()) -> Columns:
+    if sheet.typed:
+        body = sheet.cells.set_axis(range(sheet.cells.shape[1]), axis=1)
+        return Columns(Layout([str(name).strip() for name in sheet.cells], body, []), sheet, dialect)
+    return Columns(locate_table(sheet.cells, wanted, sheet.notes), sheet, dialect)
+
+
+def open_table(source: Source, dialect: Dialect, wanted: Sequence[str] = ()) -> Columns:
+    return table_in(read_sheet(source, dialect.encoding, dialect.sheet), dialect, wanted)
+
+
+def with_notes(result: Any, notes: Sequence[str]) -> Any:
+    result.attrs["notes"] = list(dict.fromkeys(notes))
+    return result

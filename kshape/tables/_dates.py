@@ -1,0 +1,80 @@
+"""Dates as they are spelt. Whether the day or the month comes first is never guessed."""
+
+import datetime
+import re
+
+import numpy as np
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {name[:length]: k + 1 for k, name in enumerate(_MONTHS.split()) for length in (3, 4, None)}
+_CLOCK = re.compile(
+    r"(?:t|\s+(?:at\s+|@\s*)?|:(?<=\d{4}:))(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]\.?m)?.*$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_SEPARATORS = re.compile(r"[\s,./\-年月日]+")
+_FIRST_SHORT_YEAR = 1950
+# Smaller day counts could as well be Stata's or SAS's, which start in 1960.
+_EXCEL_DAYS = range(30_000, 80_000)
+
+NOT_A_DATE = np.datetime64("NaT", "s")
+
+
+def _year(digits: str) -> int:
+    if len(digits) not in (2, 4):
+        raise ValueError(digits)
+    return int(digits) if len(digits) == 4 else _FIRST_SHORT_YEAR + (int(digits) - _FIRST_SHORT_YEAR) % 100
+
+
+def _from_digits(digits: str) -> datetime.datetime:
+    if len(digits) == 5 and int(digits) in _EXCEL_DAYS:
+        return datetime.datetime(1899, 12, 30) + datetime.timedelta(int(digits))
+    if len(digits) in (9, 10, 13):  # Unix time
+        return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=int(digits[:10]))
+    if len(digits) not in (4, 6, 8) or not 1600 < int(digits[:4]) < 9000:
+        raise ValueError(digits)
+    return datetime.datetime(int(digits[:4]), int(digits[4:6] or 1), int(digits[6:] or 1))
+
+
+def _calendar_day(text: str, dayfirst: bool) -> datetime.datetime:
+    if digits := re.fullmatch(r"(\d+)(?:\.0+)?", text):
+        return _from_digits(digits[1])
+    if period := re.fullmatch(r"(\d{4})(?:-?q([1-4])|[m/-](\d\d?))", text):
+        return datetime.datetime(int(period[1]), 3 * int(period[2]) - 2 if period[2] else int(period[3]), 1)
+    text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text)
+    parts = _SEPARATORS.sub(" ", re.sub(r"([a-z]+)", r" \1 ", text)).split()
+    if named := [part for part in parts if part in _MONTH_NUMBERS]:
+        parts.remove(named[0])
+        parts = ["1", *parts] if len(parts) == 1 and len(parts[0]) == 4 else parts
+        day, year = parts[::-1] if parts and len(parts[0]) == 4 else parts
+        return datetime.datetime(_year(year), _MONTH_NUMBERS[named[0]], int(day))
+    first, second, third = parts
+    if len(first) == 4:
+        return datetime.datetime(int(first), int(second), int(third))
+    day, month = (first, second) if dayfirst else (second, first)
+    return datetime.datetime(_year(third), int(month), int(day))
+
+
+def parse_date(text: str, dayfirst: bool) -> np.datetime64:
+    """The date and time as written, without their time zone; NaT if `text` is no date in that order."""
+    text, seconds = _WEEKDAY.sub("", text.lower().strip("'\"= ")), 0
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * clock[4].startswith("p") if clock[4] else int(clock[1])
+        text, seconds = text[: clock.start()], 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
+    try:
+        return np.datetime64(_calendar_day(text, dayfirst), "s") + np.timedelta64(seconds, "s")
+    except (ValueError, OverflowError):
+        return NOT_A_DATE
+
+
+def is_date(text: str) -> bool:
+    return not all(np.isnat(parse_date(text, dayfirst)) for dayfirst in (False, True))
+
+
+def parse_dates(texts: np.ndarray, dayfirst: bool) -> np.ndarray:
+    return np.array([parse_date(text, dayfirst) for text in texts], dtype="datetime64[s]")
+
+
+def day_orders(texts: np.ndarray) -> set[bool]:
+    """The values of `dayfirst` that some of `texts` need."""
+    valid = {order: ~np.isnat(parse_dates(texts, order)) for order in (False, True)}
+    return {order for order in (False, True) if np.any(valid[order] & ~valid[not order])}

@@ -1,0 +1,107 @@
+"""Plain tables, and series by date."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kshape.tables._columns import Columns, Dialect, naming, open_table, with_notes
+from kshape.tables._files import Source
+
+DATE_NAMES = (
+    "date",
+    "dates",
+    "caldt",
+    "observation_date",
+    "datetime",
+    "month",
+    "yyyymm",
+    "period",
+    "time",
+    "year",
+)
+_PRICE_NAMES = ("close", "close/last", "px_last", "spindx", "adj close", "price", "value", "level")
+
+
+def date_column(table: Columns) -> int | None:
+    named = table.first_of(DATE_NAMES)
+    return (
+        named
+        if named is not None
+        else next((k for k in range(len(table.names)) if table.kind(k) == "dates"), None)
+    )
+
+
+def _inferred(table: Columns, column: int, strict: bool) -> np.ndarray:
+    kind = table.kind(column)
+    try:
+        return getattr(table, kind)(column)
+    except ValueError as error:
+        if strict:
+            raise
+        table.notes.append(f"A column was left as text, because {error}.")
+        return table.text(column)
+
+
+def read_table(
+    source: Source, *, columns: Sequence[str] | None = None, text: Sequence[str] = (), **dialect: Any
+) -> pd.DataFrame:
+    """A CSV, TSV, Parquet, Excel or Stata file, compressed or not, with its numbers and dates converted.
+
+    Args:
+        columns: the ones to read, matched without regard to case and spaces, and returned under these names.
+            A value in them that does not convert is an error. Without `columns`, it leaves its column as text.
+        text: further columns, such as labels, to read without converting.
+        dialect: for files that are ambiguous: `decimal` ("." or ","), `dayfirst`, `encoding` and `sheet`.
+            Every reader takes these.
+    """
+    columns, text = ([names] if isinstance(names, str) else names for names in (columns, text))  # type: ignore[assignment]
+    with naming(source):
+        table = open_table(source, Dialect(**dialect), [*(columns or ()), *text])
+        labels = {name: table.find(name) for name in text}
+        if columns is None:
+            parts = [
+                table.text(k) if k in labels.values() else _inferred(table, k, False)
+                for k in range(len(table.names))
+            ]
+            return with_notes(pd.DataFrame(dict(enumerate(parts))).set_axis(table.names, axis=1), table.notes)
+        found = {name: table.text(k) for name, k in labels.items()}
+        return with_notes(
+            pd.DataFrame(found | {name: _inferred(table, table.find(name), True) for name in columns}),
+            table.notes,
+        )
+
+
+def read_series(source: Source, *, column: str | None = None, **dialect: Any) -> pd.Series:
+    """One column of a file, indexed by date: by default the closing price, or the only column of numbers."""
+    with naming(source):
+        table = open_table(source, Dialect(**dialect), [column] if column else [])
+        when = date_column(table)
+        if when is None:
+            raise ValueError(f"no column holds dates; its columns are {table.names}")
+        numeric = [
+            k for k, name in enumerate(table.names) if name and k != when and table.kind(k) == "numbers"
+        ]
+        values = (
+            table.find(column)
+            if column
+            else numeric[0]
+            if len(numeric) == 1
+            else table.first_of(_PRICE_NAMES)
+        )
+        if values is None:
+            raise ValueError(f"name the column of values, one of {[table.names[k] for k in numeric]}")
+        series = pd.Series(
+            table.numbers(values), pd.Index(table.dates(when), name="date"), name=table.names[values]
+        )
+        return with_notes(series.sort_index(kind="stable"), table.notes)
+
+
+def engel() -> pd.DataFrame:
+    """Real data: the annual `income` and `food` expenditure, in francs, of 235 Belgian households.
+
+    From Ernst Engel (1857), by way of Koenker and Bassett (1982) and statsmodels. In the public domain.
+    """
+    return pd.read_csv(Path(__file__).with_name("engel.csv"), comment="#")

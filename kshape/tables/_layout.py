@@ -1,0 +1,133 @@
+"""Where the table lies in a sheet of text: its header, and the rows that are not data."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kshape.tables._dates import is_date
+from kshape.tables._numbers import is_missing, is_number
+
+_SEARCHED_ROWS = 200
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean)\W*", re.IGNORECASE)
+
+
+class Layout(NamedTuple):
+    names: list[str]
+    body: pd.DataFrame  # its columns are positions
+    titles: list[list[str]]  # the filled cells of each line above the header
+
+
+def normalised(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def trimmed(cells: pd.DataFrame) -> pd.DataFrame:
+    """Without the spaces around cells, and without empty rows and columns."""
+    cells = cells.apply(lambda column: column.str.strip())
+    filled = (cells != "").to_numpy(bool)
+    return cells.loc[filled.any(1), filled.any(0)]
+
+
+def is_value(text: str) -> bool:
+    return is_number(text) or is_date(text)
+
+
+def _header_position(rows: list[list[str]], wanted: Sequence[str]) -> int:
+    filled = [[cell for cell in row if cell] for row in rows]
+    usual = np.median([len(row) for row in filled[len(rows) // 2 :]])
+    wide = [
+        k
+        for k, row in enumerate(filled)
+        if len(row) >= max(0.6 * usual, min(usual, 2)) and not row[0].startswith("# ")
+    ]
+    if not wide:
+        raise ValueError("the file holds no table")
+    names = set(map(normalised, wanted))
+    for k in wide:
+        if names and names <= set(map(normalised, filled[k])):
+            return k
+    values = {k: sum(map(is_value, filled[k])) for k in wide[:50]}
+    for k, following in zip(values, wide[1:], strict=False):
+        # A later row of missing-value codes is text too, but it comes after more than a title's few lines.
+        if (
+            not values[k]
+            and values.get(following)
+            and not any(map(is_missing, filled[k]))
+            and sum(values[j] > 0 for j in values if j < k) < 4
+        ):
+            return k
+    return wide[0]
+
+
+def _looks_like_names(row: list[str], below: list[str]) -> bool:
+    """A header may hold numbers, such as maturities, if it starts with a name or they count upwards."""
+    if not is_value(row[0]) and (is_value(below[0]) or not any(map(is_value, row))):
+        return True
+    if sum(map(is_value, row)) < sum(map(is_value, below)):
+        return True
+    return (
+        all(cell.isdigit() for cell in row)
+        and len(row) > 2
+        and bool(np.all(np.diff(list(map(int, row))) > 0))
+    )
+
+
+def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Layout:
+    """`wanted` are names that the header is expected to have."""
+    cells = trimmed(cells)
+    if len(cells) < 2:
+        raise ValueError("the file has no rows of data")
+    rows = cells.head(_SEARCHED_ROWS).to_numpy().tolist()
+    start = _header_position(rows, wanted)
+    header, body = rows[start], cells.iloc[start + 1 :]
+    if body.empty:
+        raise ValueError("the file has no rows of data")
+    if not _looks_like_names(header, body.iloc[0].tolist()):
+        raise ValueError(
+            f"line {cells.index[start]} holds data, but the table must start with a row of column names"
+        )
+
+    filled, first = (body != "").to_numpy(bool), body.iloc[:, 0]
+    named = np.flatnonzero([cell != "" for cell in header])
+    skipped = {
+        "repeat the header": (body.iloc[:, named] == [header[k] for k in named]).to_numpy(bool).all(1),
+        "are comments": first.str.match(r"#(?:\s|$)").to_numpy(bool),
+        "are footnotes or totals": np.zeros(len(body), bool),
+    }
+    for k in range(len(body) - 1, 0, -1):
+        texts = body.iloc[k][filled[k]].tolist()
+        total = _TOTAL.fullmatch(texts[0]) and not body.iloc[:k, filled[k].argmax()].eq(texts[0]).any()
+        prose = len(texts) <= max(len(named) / 2, 1) < len(named) and not any(
+            is_value(text) or is_missing(text) for text in texts
+        )
+        if not (total or prose):
+            break
+        skipped["are footnotes or totals"][k] = True
+    for reason, lines in skipped.items():
+        if lines.any():
+            notes.append(
+                f"{lines.sum():,} line(s) that {reason} were skipped, the first at line {body.index[lines][0]}."
+            )
+    data = ~np.any(list(skipped.values()), axis=0)
+    body, filled = body[data], filled[data]
+    if (extra := filled[:, named[-1] + 1 :].any(1)).any():
+        if (
+            not extra.all()
+            or filled[:, named[-1] + 2 :].any()
+            or len(named) != named[-1] + 1
+            or is_number(header[0])
+        ):
+            raise ValueError(f"line {body.index[extra][0]} has more cells than the header has names")
+        if body.iloc[:, 0].duplicated().any():
+            raise ValueError(
+                "every line has one cell more than the header has names; are decimal commas unquoted?"
+            )
+        header = ["", *header[:-1]]  # R writes no name above its row labels
+    used = [k for k, name in enumerate(header) if name or filled[:, k].any()]
+    titles = [[cell for cell in row if cell] for row in rows[:start]]
+    names = [re.sub(r"\s+", " ", header[k]) for k in used]
+    return Layout(names, body.iloc[:, used].set_axis(range(len(used)), axis=1), titles)

@@ -1,0 +1,136 @@
+"""Portfolio returns: a plain table with a column a portfolio, or a file of Kenneth French's data library."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kshape.tables._columns import Columns, Dialect, naming, table_in, with_notes
+from kshape.tables._dates import is_date
+from kshape.tables._files import Sheet, Source, read_sheet
+from kshape.tables._general import date_column
+from kshape.tables._layout import Layout, is_value, trimmed
+
+_MISSING_CODES = (-99.99, -999.0)
+# Each sort's first and last column, and its size. Spreadsheets turn the names between into dates.
+_SORTS = {
+    "deciles": ("Lo 10", "Hi 10", 10),
+    "quintiles": ("Lo 20", "Hi 20", 5),
+    "terciles": ("Lo 30", "Hi 30", 3),
+}
+_TITLE_LINES = 2
+
+
+def _stacked_tables(sheet: Sheet) -> list[tuple[str, Layout]]:
+    """Each run of dated rows under a header whose first cell is empty, with the title above it."""
+    cells = trimmed(sheet.cells)
+    if cells.shape[1] < 3:
+        return []
+    rows, lines = cells.to_numpy().tolist(), cells.index
+    dated = [is_date(row[0]) and any(map(is_value, row[1:])) for row in rows]
+    headers = [
+        k
+        for k in range(len(rows) - 1)
+        if not rows[k][0] and rows[k][1] and rows[k][2] and dated[k + 1] and not is_date(rows[k][1])
+    ]
+    tables, previous = [], -1
+    for start, following in zip(headers, [*headers[1:], len(rows)], strict=False):
+        stop = max(k for k in range(start + 1, following) if dated[k]) + 1
+        above = [k for k in range(max(previous + 1, start - _TITLE_LINES), start)]
+        above = [k for k in above if k == start - 1 or lines[k] + 1 == lines[k + 1]]
+        title = " ".join(" ".join(cell for k in above for cell in rows[k]).split())
+        width = max(k for k, name in enumerate(rows[start]) if name) + 1
+        body = cells.iloc[start + 1 : stop]
+        if (extra := (body.iloc[:, width:] != "").any(axis=1)).any():
+            raise ValueError(f"line {extra.idxmax()} has more cells than the header has names")
+        body = body.iloc[:, :width].set_axis(range(width), axis=1)
+        tables.append((title, Layout(["date", *rows[start][1:width]], body, [])))
+        previous = stop - 1
+    return tables
+
+
+def _chosen(titles: list[str], table: int | str | None, notes: list[str]) -> int:
+    if table is None:
+        if len(titles) > 1:
+            notes.append(f"The first of {len(titles)} tables was read, {titles[0]!r}; --table picks another.")
+        return 0
+    words = str(table).casefold().split()
+    found = [k for k, title in enumerate(titles) if all(word in title.casefold() for word in words)]
+    if str(table).isdigit():
+        found = [k for k in range(len(titles)) if k + 1 == int(table)]
+    if len(found) != 1:
+        listed = "; ".join(f"{k + 1}: {title}" for k, title in enumerate(titles))
+        raise ValueError(f"{table!r} matches {len(found)} of the tables, which are {listed}")
+    return found[0]
+
+
+def _portfolio_columns(table: Columns, when: int | None, sort: str | None) -> list[int]:
+    sorts = {}
+    for name, (low, high, size) in _SORTS.items():
+        first, last = table.matching(low), table.matching(high)
+        if first and last and last[0] - first[0] + 1 == size:
+            sorts[name] = list(range(first[0], last[0] + 1))
+    if sort is not None and sort not in sorts:
+        raise ValueError(f"the table has no {sort!r}; it has {', '.join(sorts) or 'no named sorts'}")
+    if not sorts:
+        return [
+            k
+            for k, name in enumerate(table.names)
+            if k != when and name and not re.fullmatch(r"index|Unnamed: \d+", name)
+        ]
+    if sort is None and len(sorts) > 1:
+        table.notes.append(f"The {next(iter(sorts))} were read; --sort picks {' or '.join(list(sorts)[1:])}.")
+    return sorts[sort or next(iter(sorts))]
+
+
+def read_returns(
+    source: Source,
+    *,
+    table: int | str | None = None,
+    sort: str | None = None,
+    columns: Sequence[str] | None = None,
+    **dialect: Any,
+) -> pd.DataFrame:
+    """Returns with a column for each portfolio, in date order. −99.99 and −999 become NaN.
+
+    Args:
+        table: among stacked tables, a number from 1, or words of the title. By default the first.
+        sort: "deciles", "quintiles" or "terciles", where they stand side by side. By default the finest.
+        columns: the portfolios by name, in place of `sort`.
+    """
+    if sort is not None and columns is not None:
+        raise ValueError("give sort or columns, not both")
+    with naming(source):
+        options = Dialect(**dialect)
+        sheet = read_sheet(source, options.encoding, options.sheet)
+        if stacked := [] if sheet.typed else _stacked_tables(sheet):
+            found = Columns(
+                stacked[_chosen([title for title, _ in stacked], table, sheet.notes)][1], sheet, options
+            )
+        elif table in (None, 1, "1"):
+            found = table_in(sheet, options, columns or ())
+        else:
+            raise ValueError(f"there is no table {table!r}: the file holds only one")
+        when = date_column(found)
+        if (
+            when is None
+            and found.kind(0) == "numbers"
+            and found.is_all(0, lambda text: len(text) in (6, 8) and text.isdigit() and is_date(text))
+        ):
+            when = 0
+        chosen = _portfolio_columns(found, when, sort) if columns is None else list(map(found.find, columns))
+        returns = pd.DataFrame({k: found.numbers(k) for k in chosen}).set_axis(
+            [found.names[k] for k in chosen], axis=1
+        )
+        returns = returns.mask(returns.isin(_MISSING_CODES))
+        if when is not None:
+            counter = found.kind(when) == "numbers" and not found.is_all(when, is_date)
+            returns.index = pd.Index(found.numbers(when) if counter else found.dates(when), name="date")
+            if returns.index.hasnans or returns.index.has_duplicates:
+                culprit = returns.index[np.argmax(returns.index.isna() | returns.index.duplicated())]
+                raise ValueError(
+                    f"each row needs a date of its own, with a column for each portfolio, but one has {culprit}"
+                )
+        return with_notes(returns.sort_index(), found.notes)

@@ -1,0 +1,95 @@
+"""Which columns of an option table hold what, under the names that vendors use."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from kshape.tables._columns import Columns
+from kshape.tables._dates import parse_date
+from kshape.tables._numbers import parse_number
+
+PRICES = ("bid", "ask", "mid")
+SIDES = ("call", "put")
+# In order of preference. Case, spaces, brackets and underscores do not count.
+_NAMES = {
+    "date": ("date", "quote_date", "trade_date", "data_date", "as_of_date", "quote_datetime", "quote_time"),
+    "expiry": ("expiry", "expiration", "expiration_date", "expire_date", "exdate", "expiry_date", "option_expiration", "exp_date", "expir_date", "maturity"),
+    "strike": ("strike", "strike_price", "exercise_price"),
+    "type": ("type", "cp_flag", "option_type", "call_put", "put_call", "right", "cp", "side"),
+    "bid": ("bid", "best_bid", "bid_price", "bid_eod", "bid_1545"),
+    "ask": ("ask", "best_offer", "offer", "best_ask", "ask_price", "ask_eod", "ask_1545"),
+    "mid": ("mid", "mid_price", "mean_price", "mark"),
+    "settlement": ("settlement",),
+    "forward": ("forward", "forward_price"),
+    "spot": ("spot", "underlying_last", "underlying_price", "stock_price_close", "spot_price", "stock_price"),
+    "rate": ("rate", "risk_free_rate", "interest_rate"),
+    "discount": ("discount",),
+    "root": ("root", "am_settlement"),
+    "symbol": ("contract_symbol", "option_symbol", "option_root", "calls", "symbol"),
+    "underlying": ("secid", "ticker", "underlying_symbol", "underlying", "symbol"),
+}  # fmt: skip
+FIELDS = (*_NAMES, *(f"{side}_{price}" for side in SIDES for price in PRICES))
+_OCC_SYMBOL = r"^(?:O:)?(?P<root>[A-Z][A-Z0-9.]{0,5}?)\s*(?P<expiry>\d{6})(?P<type>[CP])\d+$"
+_TITLE_DATE = re.compile(
+    r"[a-z]{3,9}\.? \d\d?,? \d{4}|\d\d? [a-z]{3,9},? \d{4}|\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}", re.IGNORECASE
+)
+
+
+def identify(table: Columns, mapping: Mapping[str, str]) -> dict[str, int]:
+    """The column of each field that the table has."""
+    if unknown := set(mapping) - set(FIELDS):
+        raise ValueError(f"{unknown.pop()!r} is not a field of a quote; they are {', '.join(FIELDS)}")
+    found: dict[str, int | None] = {field: table.find(name) for field, name in mapping.items()}
+    for field, aliases in _NAMES.items():
+        if field in found:
+            continue
+        twice = next((own for alias in aliases if len(own := table.matching(alias)) == 2), None)
+        if field in PRICES and twice:  # calls on the left of the strike, and puts on the right
+            found = dict(zip((f"{side}_{field}" for side in SIDES), twice, strict=True)) | found
+        else:
+            found[field] = table.first_of(aliases)
+    for side in SIDES:
+        for price in PRICES:
+            tags = (side, side[0], f"{side}s")
+            aliases = tuple(name for tag in tags for own in _NAMES[price] for name in (tag + own, own + tag))
+            found.setdefault(f"{side}_{price}", table.first_of(aliases))
+    # pandas renames the second of two equal names.
+    for price in PRICES:
+        if found.get(price) is not None and (
+            second := [k for k, name in enumerate(table.names) if name.lower() == f"{price}.1"]
+        ):
+            found |= {f"call_{price}": found.pop(price), f"put_{price}": second[0]}
+    return {field: column for field, column in found.items() if column is not None}
+
+
+def from_symbols(symbols: np.ndarray) -> dict[str, np.ndarray]:
+    """The root, expiry and type in symbols such as SPXW190705C02990000. Empty if they are something else."""
+    codes, distinct = pd.factorize(symbols)
+    parts = pd.Series([*distinct, ""], dtype=str).str.extract(_OCC_SYMBOL)
+    if len(distinct) == 0 or parts["root"][:-1].isna().any():
+        return {}
+    parts["expiry"] = pd.to_datetime(parts["expiry"], format="%y%m%d", errors="coerce")
+    return {field: parts[field].to_numpy()[codes] for field in parts}
+
+
+def from_titles(titles: list[list[str]], cboe: bool) -> dict[str, object]:
+    """The date and the index level in the lines above a Cboe quote table."""
+    text, found = "\n".join(", ".join(line) for line in titles), dict[str, object]()
+    if not cboe or not titles:
+        return found
+    dates = [date for spelt in _TITLE_DATE.findall(text) if not np.isnat(date := parse_date(spelt, False))]
+    if dates:
+        found["date"] = dates[0]
+    levels = [
+        re.sub(r"(?i)^last:?\s*", "", cell)
+        for line in titles
+        for cell in line
+        if cell.lower().startswith("last")
+    ]
+    for level in levels or titles[0][1:2]:
+        values = [value for mark in ".," if (value := parse_number(level, mark)) > 0]
+        if values:
+            found["spot"] = values[0]
+    return found
