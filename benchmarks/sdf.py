@@ -1,6 +1,6 @@
 """Size and power of `studies.sdf` in the simulated markets, with the paper's printed test beside the default.
 
-Each simulated panel is fitted once for each method, and then tested on every range and null, through the
+Each simulated panel is fitted once, and then tested on every range and null, through the
 functions that `studies.sdf` calls.
 """
 
@@ -19,14 +19,15 @@ DATES = (156, 273, 2000)
 RANGES = {"default": None, "left tail": (0.80, 0.92), "centre": (0.88, 1.10), "right tail": (1.06, 1.15)}
 FLAT, FALLING = ("increasing", "decreasing", "convex", "concave"), ("decreasing", "convex")
 PLAIN, NOISY = {"strikes": 77}, {"strikes": 45, "noise": 0.05}
+U_SHAPED = ks.options.VolatilityStates(shape="u-shaped")
 # name: (market, options of its quotes, state, the nulls to test)
 SIZE = {
     "Black–Scholes, no premium": (ks.options.BlackScholes(mu=0.0), PLAIN, None, FLAT),
     "Black–Scholes, μ = 0.08": (ks.options.BlackScholes(mu=0.08), PLAIN, None, FALLING),
     "states, flat": (ks.options.VolatilityStates(shape="flat"), NOISY, "vix", FLAT),
     "states, decreasing": (ks.options.VolatilityStates(shape="decreasing"), NOISY, "vix", FALLING),
+    "states, U-shaped": (U_SHAPED, NOISY, "vix", ("convex",)),
 }
-U_SHAPED = ks.options.VolatilityStates(shape="u-shaped")
 MILD_U = ks.options.VolatilityStates(shape="u-shaped", curvature=40.0)
 POWER = {
     ("Black–Scholes, μ = 0.08", 273): (ks.options.BlackScholes(mu=0.08), PLAIN, None, ("increasing",)),
@@ -34,22 +35,22 @@ POWER = {
     ("U-shaped, by state", 2000): (U_SHAPED, NOISY, "vix", ("decreasing", "concave")),
     ("a milder U (`curvature=40`), by state", 2000): (MILD_U, NOISY, "vix", ("decreasing", "concave")),
 }
-PAPER_POINTS, PAPER_DRAWS, DRAWS = 20, 100, 2000
+PAPER_POINTS, PAPER_DRAWS, DRAWS = 20, 100, 1000
 
 
 @_inputs.study_scope
-def pvalues(chains: Any, method: str, ranges: dict[str, Any], nulls: Any, seed: int) -> dict[str, float]:
-    paper, found = method == "paper", {}
-    discount = estimate(chains, paper=paper)
+def pvalues(chains: Any, ranges: dict[str, Any], nulls: Any, seed: int) -> dict[str, float]:
+    discount, found = estimate(chains, paper=False), {}  # it holds the paper's covariance too
+    states = chosen_states(discount, None)
     for name, limits in ranges.items():
-        places = chosen_places(discount, chosen_states(discount, None), limits, None, _inputs.Notes())
-        if paper:
-            places = [p._replace(grid=np.linspace(p.grid[0], p.grid[-1], PAPER_POINTS)) for p in places]
+        places = chosen_places(discount, states, limits, None, _inputs.Notes())
+        coarse = [p._replace(grid=np.linspace(p.grid[0], p.grid[-1], PAPER_POINTS)) for p in places]
         for null in nulls:
-            question = _inputs.make_question(
-                null, 0.0, method, 0.05, PAPER_DRAWS if paper else DRAWS, None, seed
-            )
-            found[f"{method}/{name}/{null}"] = joint_test(question, discount, places).pvalue
+            question = _inputs.make_question(null, 0.0, "windows", 0.05, DRAWS, None, seed)
+            found[f"windows/{name}/{null}"] = joint_test(question, discount, places).pvalue
+            if limits and null in FALLING:
+                question = _inputs.make_question(null, 0.0, "paper", 0.05, PAPER_DRAWS, None, seed)
+                found[f"paper/{name}/{null}"] = joint_test(question, discount, coarse).pvalue
     return found
 
 
@@ -60,14 +61,13 @@ def simulated(rng: np.random.Generator, design: tuple[Any, ...], dates: int) -> 
 
 
 def replicate_size(rng: np.random.Generator, name: str, dates: int) -> dict[str, float]:
-    (chains, seed), nulls = simulated(rng, SIZE[name], dates), SIZE[name][3]
-    given = {label: limits for label, limits in RANGES.items() if limits}
-    return pvalues(chains, "windows", RANGES, nulls, seed) | pvalues(chains, "paper", given, nulls, seed)
+    chains, seed = simulated(rng, SIZE[name], dates)
+    return pvalues(chains, RANGES, SIZE[name][3], seed)
 
 
 def replicate_power(rng: np.random.Generator, name: str, dates: int) -> dict[str, float]:
     chains, seed = simulated(rng, POWER[name, dates], dates)
-    found = pvalues(chains, "windows", {"default": None}, POWER[name, dates][3], seed)
+    found = pvalues(chains, {"default": None}, POWER[name, dates][3], seed)
     return found | {"t-test": stats.ttest_1samp(chains.gross_return, 1.0, alternative="greater").pvalue}
 
 

@@ -29,7 +29,7 @@ class _Lanes(NamedTuple):
 def _first(mask: jax.Array) -> jax.Array:
     """The first true entry down each column, as a mask."""
     position = jnp.arange(len(mask), dtype=jnp.float32)[:, None]
-    return position == jnp.where(mask, position, jnp.inf).min(0)
+    return position == jnp.where(mask, position, jnp.inf).min(0, keepdims=True)
 
 
 def _times(inverse: jax.Array, vector: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kshape._limits import checked_count
 from kshape.options import _table as table
-from kshape.options._parity import group_median, parity
+from kshape.options._parity import group_median, parity, ranks_within
 
 _USUAL_MATURITY = 30
 
@@ -80,14 +80,30 @@ def _drop_bad_quotes(quotes: _Quotes) -> None:
         absent | np.isnan(quotes["call"] + quotes["bid"] + quotes["ask"]),
     )
     quotes.drop("already expired", quotes["expiry"] < quotes["date"])
-    quotes.drop("zero bid or price", quotes["bid"] <= 0)
     quotes.drop("crossed (bid above ask)", quotes["bid"] > quotes["ask"])
 
 
-def _sort_and_deduplicate(quotes: _Quotes) -> None:
+def _needed_without_bid(quotes: _Quotes, wanted: int) -> np.ndarray:
+    """In the last minutes before expiry no option out of the money has a bid. Those nearest the money then stay."""
+    first = _starts(quotes["chain"], quotes["strike"])
+    starts, call = np.flatnonzero(first), quotes["call"] == 1
+    bids, asks = (
+        sum(np.logical_or.reduceat((quotes[price] > 0) & side, starts).astype(int) for side in (call, ~call))
+        for price in ("bid", "ask")
+    )
+    chain = quotes["chain"][starts]
+    lacking = np.flatnonzero((np.bincount(chain, bids == 2)[chain] < wanted) & (asks == 2) & (bids > 0))
+    order, rank = ranks_within(chain[lacking], np.maximum.reduceat(quotes["ask"], starts)[lacking])
+    return np.isin(np.cumsum(first) - 1, lacking[order[rank < wanted]]) & (quotes["ask"] > 0)
+
+
+def _sort_and_deduplicate(quotes: _Quotes, min_strikes: int) -> None:
     """Sorts by chain, strike and type, and leaves one quote of each option, with its `chain` and `mid`."""
     quotes.rows = quotes.rows[np.lexsort([quotes[name] for name in ("call", "strike", "expiry", "date")])]
     quotes.add("chain", np.cumsum(_starts(quotes["date"], quotes["expiry"])) - 1)
+    if (unbid := quotes["bid"] <= 0).any():
+        quotes.drop("zero bid or price", unbid & ~_needed_without_bid(quotes, min_strikes))
+        quotes.add("chain", np.cumsum(_starts(quotes["chain"])) - 1)
     if "root" in quotes:
         # Roots can settle at different times of day, so a chain keeps to its most quoted one.
         counts = np.zeros((quotes["chain"][-1] + 1, quotes["root"].max() + 1))
@@ -171,7 +187,7 @@ def chains(
             "a settlement is needed: the underlying at expiry, as a column or as a series of prices by date"
         )
     _drop_bad_quotes(left)
-    _sort_and_deduplicate(left)
+    _sort_and_deduplicate(left, min_strikes)
     first = _starts(left["chain"])
     date, expiry = left["date"][first], left["expiry"][first]
     days, size = (table.last_trading_day(expiry, date) - date).astype(int), len(date)
@@ -217,6 +233,10 @@ def chains(
     assumed = {
         "had no call-put pair, so the forward is the spot carried at the rate, with no dividends": from_spot,
         "had no price on the last trading day, so an earlier close settles them": early,
+        "had almost no bids, so the options nearest the money count at half their ask": np.bincount(
+            chain, left["bid"] <= 0, size
+        )
+        > 0,
     }
     notes = tuple(
         f"{flags[kept].sum():,} date(s) {text}." for text, flags in assumed.items() if flags[kept].any()

@@ -6,7 +6,7 @@ _NEAR_PAIRS = 7
 _RATE_LIMITS = (-0.02, 0.20)
 
 
-def _ranks_within(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ranks_within(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The order by group and then value, and each sorted entry's rank in its group."""
     order = np.argsort(values)
     order = order[np.argsort(group[order].astype(np.min_scalar_type(group.max(initial=0))), kind="stable")]
@@ -22,7 +22,7 @@ def group_median(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray
     some[group] = values
     if np.all(some[group] == values):
         return some
-    ordered, counts = values[_ranks_within(group, values)[0]], np.bincount(group, minlength=size)
+    ordered, counts = values[ranks_within(group, values)[0]], np.bincount(group, minlength=size)
     starts = np.cumsum(counts) - counts
     middle = [
         ordered[(starts + shift).clip(0, len(values) - 1)] for shift in ((counts - 1) // 2, counts // 2)
@@ -44,7 +44,7 @@ def parity(
     from the far ones. Medians keep a stale quote from moving either.
     """
     size = len(years)
-    order, rank = _ranks_within(chain, np.abs(gap))
+    order, rank = ranks_within(chain, np.abs(gap))
     near, far = order[rank < _NEAR_PAIRS], order[2 * rank >= np.bincount(chain, minlength=size)[chain[order]]]
 
     def forward_at(discount: np.ndarray) -> np.ndarray:

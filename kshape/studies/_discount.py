@@ -169,7 +169,7 @@ def estimate(
     design = choose_design(chains, slice(None), kernel, rank, 2)
     rows = design.rows(chains)
     fit = fit_rows(rows, design.basis, 2, True, np.array(1.0))
-    wanted = min((2 + 0.8 * dates**0.3) * design.basis.dim, max(dates / 4, 3.5))
+    wanted = min((2 + 0.5 * dates**0.3) * design.basis.dim**0.7, max(dates / 4, 3.5))
     fit = refit(fit, lam_for_edf(fit, wanted) if lam is None else lam)
     lags, inflation = overlap(chains)
     hac = (min(2 * lags, dates // 3) or False) if hac is None else hac

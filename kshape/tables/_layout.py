@@ -51,16 +51,16 @@ def _header_position(rows: list[list[str]], wanted: Sequence[str]) -> int:
         if names and names <= set(map(normalised, filled[k])):
             return k
     values = {k: sum(map(is_value, filled[k])) for k in wide[:50]}
-    for k, following in zip(values, wide[1:], strict=False):
-        # A later row of missing-value codes is text too, but it comes after more than a title's few lines.
-        if (
-            not values[k]
-            and values.get(following)
-            and not any(map(is_missing, filled[k]))
-            and sum(values[j] > 0 for j in values if j < k) < 4
-        ):
-            return k
-    return wide[0]
+    candidates = [
+        k
+        for k, following in zip(values, wide[1:], strict=False)
+        if not values[k]
+        and values.get(following)
+        and not any(map(is_missing, filled[k]))
+        # A row of data may be all text too, but it comes after more values than titles hold.
+        and sum(values[j] > 0 for j in values if j < k) < 4
+    ]
+    return max(candidates, key=lambda k: min(len(filled[k]), usual), default=wide[0])
 
 
 def _looks_like_names(row: list[str], below: list[str]) -> bool:

@@ -1,0 +1,106 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import kshape as ks
+from kshape._cli import main
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    engel = ks.tables.engel()
+    engel.assign(food=engel["food"].mask(engel.index < 2), town="a").to_csv(
+        "engel.csv", sep=";", decimal=",", index=False
+    )
+
+    def call(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_regression_equals_the_study_and_counts_missing_rows(run, tmp_path):
+    status, out, _ = run("regression engel.csv --x Income --y FOOD --shape convex --json --plot fit.png")
+    engel, result = ks.tables.engel()[2:], strict_json(out)
+    assert (status, result["n_dropped"]) == (0, 2)
+    assert result["pvalue"] == pytest.approx(
+        ks.studies.regression(engel["income"], engel["food"], "convex").pvalue
+    )
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_portfolios_and_an_infinite_statistic(run):
+    pd.DataFrame(np.tile([3.0, 2, 1], (32, 1)), columns=list("abc")).to_csv("returns.csv")
+    status, out, _ = run("portfolios returns.csv --json --method paper --draws 100")
+    result = strict_json(out)
+    assert (status, result["statistic"], result["tables"]["curve"]["slope"][0]) == (0, "Infinity", None)
+
+
+def test_sdf_from_several_files_and_a_price_series(run):
+    quotes = ks.options.BlackScholes().quotes(64)
+    quotes.groupby("expiry")["settlement"].first().rename("Close").to_csv("prices.csv")
+    for name, rows in (("a.csv", slice(5000)), ("b.csv.gz", slice(5000, None))):
+        quotes[rows].drop(columns="settlement").to_csv(name, index=False)
+    status, out, err = run("sdf a.csv b.csv.gz --settlement prices.csv --shape increasing --grids 2 --json")
+    assert status == 0 and "6/6" in err
+    assert strict_json(out)["pvalue"] == pytest.approx(ks.studies.sdf(quotes, "increasing").pvalue)
+    assert "--settlement FILE" in run("sdf a.csv")[2]
+
+
+def test_the_demo_finds_engels_law(run):
+    status, out, _ = run("demo")
+    assert (
+        status == 0 and out.count("Not rejected") == 3 and out.rstrip().endswith("Rejected at the 5% level.")
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("regression absent.csv --x a --y b --shape convex", "No such file"),
+        ("regression engel.csv --x incme --y food --shape convex", "nearest names are 'income'"),
+        ("regression engel.csv --x town --y food --shape convex", "holds text"),
+        ("regression engel.csv --x income --y food --shape round", "unknown shape"),
+        ("regression engel.csv --x income --y food", "--shape"),
+        ("regression engel.csv --x income --y food --shape convex --draws 99999999999", "limits"),
+        ("regression engel.csv --x income --y food --shape convex --plot no/fit.png", "does not exist"),
+        ("portfolios engel.csv", "not a number"),
+        ("sdf engel.csv", "no column was recognised"),
+        ("", "COMMAND"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, line, message):
+    status, out, err = run(line)
+    assert status and not out and err.count("\n") == 1 and message in err
+
+
+def test_a_failed_save_leaves_the_old_figure_whole(run, tmp_path, monkeypatch):
+    def fail(self, path, **options):
+        path.write_text("half")
+        raise OSError("disk full")
+
+    (tmp_path / "fit.png").write_text("old")
+    monkeypatch.setattr(Figure, "savefig", fail)
+    assert run("regression engel.csv --x income --y food --shape convex --plot fit.png")[0] == 1
+    assert (tmp_path / "fit.png").read_text() == "old" and len(list(tmp_path.iterdir())) == 2
+
+
+def test_help_imports_nothing_heavy():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "kshape", "sdf", "--help"], capture_output=True, text=True
+    )
+    assert "--settlement" in result.stdout and "numpy" not in result.stderr and "jax" not in result.stderr

@@ -1,0 +1,124 @@
+import json
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+from kshape.options import BlackScholes, VolatilityStates
+from kshape.studies import sdf
+
+
+def test_many_dates_approach_the_true_discount_factor():
+    market, errors = BlackScholes(mu=0.16), []
+    for dates in (200, 20_000):
+        curve = sdf(market.quotes(dates), "decreasing", x_range=(0.9, 1.1)).to_frame("curve")
+        truth = market.discount_factor(curve["x"])
+        errors.append(np.sqrt(np.mean((curve["fit"] - truth) ** 2)))
+        assert np.all((curve["fit_lower"] < truth) & (truth < curve["fit_upper"]))
+    assert errors[1] < min(0.05, errors[0] / 3)
+
+
+@pytest.mark.filterwarnings("ignore::kshape.GridWarning")
+def test_options_that_never_paid_look_riskless_only_to_the_printed_test():
+    quotes = BlackScholes(mu=0.0).quotes(156)
+    calm = quotes[
+        quotes["settlement"] > 0.89 * quotes.groupby("date")["strike"].transform("min") * np.exp(0.3)
+    ]
+    default, paper = (
+        sdf(calm, "increasing and concave", x_range=(0.8, 0.92), method=method, draws=200)
+        for method in ("windows", "paper")
+    )
+    assert paper.rejected and not default.rejected
+
+
+def test_a_u_shape_is_found_in_the_states_with_the_papers_outputs(capsys):
+    quotes = VolatilityStates(shape="u-shaped").quotes(2000, strikes=45, noise=0.05, seed=1)
+    report = sdf(quotes, "decreasing", state="vix", grids=3, grid_points=20)
+    table = report.to_frame("acceptance").groupby("shape")["acceptance_rate"].mean()
+    assert report.pvalue < 0.01 and len(report.to_frame()) == 4 and "36/36" in capsys.readouterr().err
+    assert table["convex"] == 1 and table["concave"] < 0.5
+    assert report.to_frame("violations")["high"].min() > 1.03
+    assert [len(report.plot(kind).axes) for kind in ("curve", "ecdf", "portfolio")] == [2, 3, 2]
+    assert (
+        json.loads(json.dumps(report.to_dict(), allow_nan=False))["tables"]["sharpe"]["annual_sharpe"][0]
+        > 0.3
+    )
+    assert not sdf(
+        quotes, "decreasing and convex", state="vix", state_values=[15, 20], x_range=(0.85, 1)
+    ).rejected
+
+
+def test_the_portfolio_never_looks_ahead():
+    quotes = BlackScholes().quotes(120)
+    turn = quotes["date"].unique()[90]
+    changed = quotes.assign(
+        settlement=quotes["settlement"].where(quotes["date"] <= turn, 0.9 * quotes["settlement"])
+    )
+    before, after = (
+        sdf(table, "decreasing").to_frame("returns").set_index("date") for table in (quotes, changed)
+    )
+    assert len(before[:turn]) > 30
+    assert_allclose(before[:turn], after[:turn], rtol=1e-12)
+    assert not np.allclose(before["portfolio"], after["portfolio"])
+
+
+def test_the_listed_options_pay_the_reported_return():
+    quotes = BlackScholes(rate=0.0).quotes(120)
+    report, last = sdf(quotes, "decreasing"), quotes[quotes["date"] == quotes["date"].max()]
+    held, settlement = report.to_frame("portfolio"), last["settlement"].iloc[0]
+    forward, options = held["strike"][0], held[1:]
+    prices = [
+        last[(last["type"] == kind) & np.isclose(last["strike"], strike)]["bid"].item()
+        for kind, strike in zip(options["type"], options["strike"], strict=True)
+    ]
+    payoffs = (np.where(options["type"] == "call", 1, -1) * (settlement - options["strike"])).clip(lower=0)
+    profit = held["weight"][0] * (settlement - forward) + options["weight"] @ (payoffs - prices)
+    assert_allclose(profit / forward, report.to_frame("returns")["portfolio"].iloc[-1], rtol=1e-7)
+
+
+def test_overlapping_copies_of_a_date_add_no_evidence():
+    quotes = BlackScholes(mu=0.12).quotes(150, seed=3)
+    copies = pd.concat([quotes.assign(date=quotes["date"] + pd.Timedelta(days=shift)) for shift in range(3)])
+    once, thrice = sdf(quotes, "increasing"), sdf(copies, "increasing")
+    assert "HAC" in thrice.choices["covariance"] and "HAC" not in once.choices["covariance"]
+    assert once.statistic > 1 and 0.5 < thrice.statistic / once.statistic < 1.3
+
+
+def test_a_messy_panel_of_mids_with_few_pairs(rng):
+    clean = BlackScholes(mu=0.2).quotes(156, strikes=138, seed=2)
+    quotes = clean.assign(mid=clean["bid"] * rng.lognormal(0, 0.03, len(clean)) ** (clean["bid"] < 20))
+    place = np.arange(len(quotes)) // 2 % 138
+    out_of_the_money = (place >= 92) == (quotes["type"] == "call")
+    kept = np.isin(place, (91, 92)) | (
+        out_of_the_money & (rng.uniform(size=len(quotes)) < np.repeat(rng.uniform(0.17, 1, 156), 276))
+    )
+    quotes = quotes[kept].drop(columns=["bid", "ask"])
+    report = sdf(pl.from_pandas(quotes), "increasing")
+    assert report.n_obs == 156
+    assert_allclose(report.statistic, sdf(clean, "increasing").statistic, rtol=0.15)
+
+
+def test_same_day_options():
+    quotes = BlackScholes(mu=0.01, sigma=0.03, rate=0.0).quotes(300)
+    monthly, same_day = (
+        sdf(quotes, "increasing"),
+        sdf(quotes.assign(expiry=quotes["date"]), "increasing", maturity=0),
+    )
+    assert same_day.choices["maturity"] == "0 days"
+    assert_allclose(same_day.statistic, monthly.statistic, rtol=1e-6)
+
+
+def test_refusals():
+    quotes = BlackScholes().quotes(60)
+    for table, options, message in [
+        (quotes.head(1000), {}, "at least 20 settled dates"),
+        (quotes, {"x_range": (900, 1100)}, "gross returns"),
+        (quotes, {"state": "vix"}, "lacks the column"),
+        (quotes.assign(vix=1.0), {"state": "vix"}, "constant"),
+        (quotes, {"maturity": 7}, "too far from the target"),
+        (quotes, {"grids": 10**6}, "limited to"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            sdf(table, "decreasing", **options)

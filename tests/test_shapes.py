@@ -1,0 +1,88 @@
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import kshape as ks
+
+KERNEL, GRID = ks.kernels.Gaussian(0.3), np.linspace(-0.9, 0.9, 50)
+
+
+@pytest.fixture(scope="module")
+def bowl():
+    """(x₁ + 2)²: positive, increasing and convex along axis 1."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (600, 2))
+    y = (x[:, 1] + 2) ** 2 - x[:, 0] + 0.2 * rng.normal(size=600)
+    fit = ks.fit_least_squares(ks.kernels.Gaussian(1.5), ks.functional(x), y, lam=1e-4, rank=30, trend=2)
+    return fit, rng.uniform(-0.7, 0.7, (12, 2))
+
+
+@pytest.mark.parametrize(
+    ("holds", "fails"), [("positive", "negative"), ("increasing", "decreasing"), ("convex", "concave")]
+)
+def test_six_shapes_along_an_axis(bowl, holds, fails, key):
+    kept, rejected = (ks.shape_test(key, *bowl, shape, axis=1) for shape in (holds, fails))
+    assert kept.pvalue == 1 and kept.reverse_pvalue < 0.01 and not kept.violation.any()
+    assert rejected.pvalue < 1e-6 and rejected.reverse_pvalue > 0.5 and rejected.violation.any()
+
+
+def test_joint_shapes_and_bounds(bowl, key):
+    def pvalue(*bounds):
+        return ks.shape_test(key, *bowl, "decreasing and convex", axis=1, bound=bounds).pvalue
+
+    assert pvalue(6.0, 1.5) > 0.5
+    assert max(pvalue(4.0, 1.5), pvalue(6.0, 2.5)) < 0.001
+
+
+def test_the_paper_method_is_the_wald_test_of_the_paper_formulas(bowl, key):
+    fit, grid = bowl
+    theta, omega = ks.predict(fit, grid, order=(1, 0)) + 1, ks.covariance(fit, grid, order=(1, 0))
+    expected, found = (
+        ks.wald_test(key, theta, omega, 600),
+        ks.shape_test(key, fit, grid, "increasing", bound=-1, method="paper"),
+    )
+    assert found.statistic > 0
+    assert_allclose(found[:3], expected[:3], rtol=1e-3)
+
+
+def test_the_default_holds_the_level_where_the_printed_test_does_not():
+    pvalues = []
+    for seed in range(200):
+        rng, key = np.random.default_rng(seed), jax.random.key(seed)
+        fit = ks.fit_mean_variance(
+            KERNEL, ks.functional(rng.uniform(-1, 1, 200), rng.standard_t(5, 200)), lam=1e-4, rank=30
+        )
+        pvalues.append(
+            [
+                ks.shape_test(key, fit, GRID, "increasing", method=m, draws=500).pvalue
+                for m in ("windows", "paper")
+            ]
+        )
+    default, paper = np.mean(np.array(pvalues) < 0.05, axis=0)
+    assert 0.01 < default < 0.08 and paper > 0.2
+
+
+def test_many_grids_equal_single_ones_whatever_the_chunk(bowl, key, capsys):
+    grids = ks.random_grids(key, [-0.7, -0.7], [0.7, 0.7], count=5, points=12)
+    whole = ks.shape_test_grids(key, bowl[0], grids, "increasing", bound=-1.0, progress=True)
+    assert "5/5" in capsys.readouterr().err
+    jax.tree.map(
+        partial(assert_allclose, rtol=1e-12),
+        whole,
+        ks.shape_test_grids(key, bowl[0], grids, "increasing", bound=-1.0, chunk_size=2),
+    )
+    single = ks.shape_test(key, bowl[0], grids[3], "increasing", bound=-1.0)
+    assert_allclose([whole.statistic[3], whole.pvalue[3]], single[:2], rtol=1e-6)
+    assert len(np.unique(whole.pvalue)) == 5
+
+
+def test_a_band_at_one_point_is_the_normal_interval(bowl, key):
+    fit, grid = bowl
+    single, joint = (ks.confidence_band(key, fit, points, draws=100_000) for points in (grid[:1], grid))
+    assert_allclose((single.upper - single.estimate) / single.std_error, stats.norm.ppf(0.975), rtol=0.03)
+    multiple = (joint.upper - joint.estimate) / joint.std_error
+    assert np.all((multiple > 2.2) & (multiple < 1.05 * stats.norm.isf(0.025 / 12)))
