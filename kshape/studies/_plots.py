@@ -70,7 +70,7 @@ def _curves(report: "Report") -> Figure:
     table, picture = report._tables["curve"], report._picture
     orders = [order for order, name in enumerate(QUANTITIES) if name in table]
     figure, (panels,) = plt.subplots(
-        1, len(orders), figsize=(1 + 4.2 * len(orders), 4), squeeze=False, layout="constrained"
+        1, len(orders), figsize=(1 + 4.2 * len(orders), 4), sharex=True, squeeze=False, layout="constrained"
     )
     lines = np.unique(picture.line)
     for count, number in enumerate(lines):
@@ -97,6 +97,8 @@ def _curves(report: "Report") -> Figure:
         data = [] if order or picture.data is None else [picture.data[1].min(), picture.data[1].max()]
         _frame(axes, table, order, bounds + data)
         axes.set(xlabel=_text(picture.x_label), ylabel=QUANTITIES[order] if order else _text(picture.y_label))
+    if picture.discrete and len(table["x"]) <= 12:
+        panels[0].set_xticks(table["x"], [f"{value:.3g}" for value in table["x"]])
     panels[-1].set_title(f"{100 * (1 - report.alpha):g}% simultaneous bands", loc="right", fontsize="small")
     _legend(panels[0])
     outcome = "rejected" if report.rejected else "not rejected"
@@ -140,7 +142,7 @@ def _portfolio(report: "Report") -> Figure:
     for name, ratio, colour in zip(sharpe["strategy"], sharpe["annual_sharpe"], _COLOURS, strict=False):
         scaled = np.cumsum(returns[name]) / returns[name].std()
         right.plot(returns["date"], scaled, color=colour, label=f"{name}, Sharpe ratio {ratio:.2f}")
-    right.set(title="Out of sample", ylabel="summed excess return, in standard deviations")
+    right.set(title="Out of sample", ylabel="summed return, in standard deviations")
     _legend(left)
     _legend(right)
     return figure

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks benchmarks
+
+demo: $(VENV)/has-kshape
+	$(BIN)/kshape demo
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/has-test
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+benchmarks: $(VENV)/has-benchmarks
+	for name in cone speed paper real_data size power bands sdf; do $(BIN)/python -m benchmarks.$$name --write || exit 1; done
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-kshape: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@ $(VENV)/has-kshape

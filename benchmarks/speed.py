@@ -1,0 +1,184 @@
+"""Fits and studies: beside their peers, at scale, and from a cold start. All data are simulated."""
+
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import kshape as ks
+from benchmarks import harness
+from benchmarks.timing import HEADER, measure, require, seconds, with_jax
+
+Work = Callable[[], Any]
+MILLION = 1_000_000
+
+
+def sample(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, n)
+    return x, np.sin(3 * x) + 0.5 * rng.standard_normal(n)
+
+
+def surface_fit(who: str) -> Work:
+    """The mean squared error against the true surface, on new points."""
+    rng = np.random.default_rng(0)
+    x, new = rng.uniform(-1, 1, (MILLION, 2)), rng.uniform(-1, 1, (5000, 2))
+    truth, expected = (np.sin(3 * points[:, 0]) * np.cos(2 * points[:, 1]) for points in (x, new))
+    y = truth + 0.5 * rng.standard_normal(MILLION)
+    if who == "kshape":
+        with_jax()
+        kernel = ks.kernels.Gaussian(0.4)
+        return lambda: float(
+            np.mean(
+                (
+                    ks.predict(ks.fit_least_squares(kernel, ks.functional(x), y, lam=1e-6, rank=100), new)
+                    - expected
+                )
+                ** 2
+            )
+        )
+    from sklearn.kernel_approximation import Nystroem
+    from sklearn.linear_model import Ridge
+    from sklearn.pipeline import make_pipeline
+
+    model = make_pipeline(
+        Nystroem(gamma=0.5 / 0.4**2, random_state=0), Ridge(1e-6 * MILLION, fit_intercept=False, copy_X=False)
+    )
+    return lambda: float(np.mean((model.fit(x, y).predict(new) - expected) ** 2))
+
+
+def regression(who: str, n: int) -> Work:
+    x, y = sample(n)
+    if who == "kshape":
+        return lambda: ks.studies.regression(x, y, "increasing").pvalue
+    from benchmarks.power import binstest_pvalue
+
+    return lambda: binstest_pvalue(x, y, "increasing", 0)
+
+
+def whole_chain(n: int, streamed: bool) -> Work:
+    jax, grid, kernel = with_jax(), np.linspace(-0.9, 0.9, 100), ks.kernels.Gaussian(0.3)
+    x, y = sample(0 if streamed else n)
+
+    def source() -> Any:
+        for number in range(n // 100_000):
+            x, y = sample(100_000, number)
+            yield ks.functional(x), y
+
+    def work() -> bool:
+        fit = ks.fit_least_squares(kernel, *((source,) if streamed else (ks.functional(x), y)), lam=1e-6)
+        theta, omega = ks.predict(fit, grid, order=1), ks.covariance(fit, grid, order=1)
+        test = ks.wald_test(jax.random.key(0), theta, omega, n)
+        return bool(
+            test.converged and test.pvalue < 1e-6 and np.abs(theta - 3 * np.cos(3 * grid)).max() < 0.5
+        )
+
+    return work
+
+
+def many_grids(count: int, points: int, options: dict[str, Any]) -> Work:
+    jax, (x, y) = with_jax(), sample(5000)
+    key, fit = (
+        jax.random.key(0),
+        ks.fit_least_squares(
+            ks.kernels.Gaussian(0.3), ks.functional(x), y - np.sin(3 * x), lam=1e-4, rank=30
+        ),
+    )
+    grids = ks.random_grids(key, -0.9, 0.9, count=count, points=points)
+    return lambda: bool(
+        ks.shape_test_grids(key, fit, grids, "increasing", progress=True, **options).converged.all()
+    )
+
+
+def sdf_table(options: dict[str, Any]) -> Work:
+    quotes = ks.options.VolatilityStates().quotes(2000, strikes=100)
+
+    def work() -> bool:
+        table = ks.studies.sdf(quotes, "decreasing", state="vix", grids=100, **options).to_frame("grids")
+        return len(table) == 1200 and bool(table["pvalue"].notna().all())
+
+    return work
+
+
+def peers() -> str:
+    fits = {who: measure(surface_fit, who) for who in ("kshape", "scikit-learn")}
+    require(fits["kshape"].value <= fits["scikit-learn"].value, "the fit's test error is worse")
+    tests = {who: measure(regression, who, MILLION) for who in ("kshape", "binstest")}
+    require(all(timing.value < 0.01 for timing in tests.values()), "a false null was not rejected")
+    rows = []
+    for work, timings, result in (
+        ("fit, N = 1e6, d = 2, rank 100", fits, "test error {:.2e}"),
+        ("regression test, N = 1e6", tests, "p = {:.0e}"),
+    ):
+        for who, timing in timings.items():
+            ratio = "" if who == "kshape" else f"{timing.warm / timings['kshape'].warm:.1f}×"
+            rows.append([work * (who == "kshape"), who, *timing.cells, ratio, result.format(timing.value)])
+    return harness.table(["work", "tool", *HEADER, "kshape is faster by", "result"], rows)
+
+
+def checked_rows(cases: dict[str, tuple[Any, ...]], repeats: int) -> str:
+    rows = []
+    for name, case in cases.items():
+        timing = measure(*case, repeats=repeats)
+        require(timing.value, name)
+        rows.append([name, *timing.cells])
+        rows[-1][2] = rows[-1][2] if repeats else ""
+    return harness.table(["work", *HEADER], rows)
+
+
+def large_samples() -> str:
+    cases = {f"N = 1e{power}, in memory": (whole_chain, 10**power, False) for power in (5, 6, 7)}
+    return checked_rows(cases | {"N = 1e7, from a source": (whole_chain, 10**7, True)}, 1)
+
+
+def grids() -> str:
+    paper = {"method": "paper", "mc_error": 0.01}
+    return checked_rows(
+        {
+            "1,000 grids of 100 points": (many_grids, 1000, 100, {}),
+            'the same, `method="paper", mc_error=0.01`': (many_grids, 1000, 100, paper),
+            "one grid of 1,000 points": (many_grids, 1, 1000, {}),
+            'the same, `method="paper"`': (many_grids, 1, 1000, {"method": "paper"}),
+            "the discount factor's table": (sdf_table, {}),
+            'the same, `method="paper", draws=500`': (sdf_table, {"method": "paper", "draws": 500}),
+        },
+        0,
+    )
+
+
+def growing_samples() -> Work:
+    """The first call imports JAX and compiles. Each later one has a new N."""
+    sizes = iter(range(1000, 1100, 7))
+    return lambda: ks.studies.regression(*sample(next(sizes)), "increasing").rejected
+
+
+def start() -> str:
+    def command(*arguments: str) -> str:
+        begun = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "kshape", *arguments], check=True, capture_output=True)
+        return seconds(time.perf_counter() - begun)
+
+    first, warm = measure(growing_samples, repeats=1), measure(regression, "kshape", 1000, repeats=21)
+    rows = [
+        ["a first `studies.regression` at N = 1,000, with the import of JAX", seconds(first.cold)],
+        ["a second sample, of N = 1,007", seconds(first.warm)],
+        ["warm, N = 1,000", seconds(warm.warm)],
+        ["`kshape demo`", command("demo")],
+        ["`kshape --help`", command("--help")],
+    ]
+    return harness.table(["work", "time"], rows)
+
+
+def main() -> None:
+    options = harness.parser(__doc__).parse_args()
+    for marker, run in {"start": start, "peers": peers, "large": large_samples, "grids": grids}.items():
+        if re.search(options.only, marker):
+            harness.publish(marker, run(), options)
+
+
+if __name__ == "__main__":
+    main()
