@@ -72,7 +72,7 @@ class Fit:
 
 
 def penalty_and_floor(basis: Basis, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The penalty matrix, and a unit ridge on trend terms that no observation sees, which sets them to zero."""
+    """The penalty matrix, and a unit ridge that zeroes the trend terms that no observation sees."""
     unseen = (jnp.diag(curvature) == 0) & (basis.penalised == 0)
     return jnp.diag(basis.penalised), jnp.diag(unseen.astype(float))
 
@@ -198,9 +198,9 @@ def _fit(
         size, n_controls = len(data.obs), 0 if data.controls is None else data.controls.shape[1]
         if rank is None and (size > MAX_RANK or size * data.obs._points_per_row > _MAX_DENSE_POINTS):
             raise ValueError(
-                f"the dense path (rank=None) is limited to {MAX_RANK:,} observations on {_MAX_DENSE_POINTS:,} "
-                f"points, and these are {size:,} on {size * data.obs._points_per_row:,}: "
-                "give a rank, such as rank=100, for the low-rank path"
+                f"the dense path (rank=None) is limited to {MAX_RANK:,} observations on "
+                f"{_MAX_DENSE_POINTS:,} points, and these are {size:,} on "
+                f"{size * data.obs._points_per_row:,}: give a rank, such as rank=100, for the low-rank path"
             )
         if mesh is not None:
             rows, sample = sharded(data, mesh)
@@ -208,9 +208,9 @@ def _fit(
             rows, sample = InMemory(data, size), data.obs if rank is None else sample_rows(data.obs)
     basis = build_basis(kernel, sample, rank=rank, tol=tol, trend=trend, n_controls=n_controls)
     fit = fit_rows(rows, basis, len(sample.terms), centred, lam, tol)
-    # The dense span is exact for whole observations, which the check on single points cannot see.
-    exact = {"residual": jnp.zeros(()), "rank_sufficient": jnp.array(True)}
-    return dataclasses.replace(fit, **exact) if rank is None else fit
+    if rank is None:  # exact for whole observations, which the check on single points cannot see
+        return dataclasses.replace(fit, residual=jnp.zeros(()), rank_sufficient=jnp.array(True))
+    return fit
 
 
 def fit_mean_variance(

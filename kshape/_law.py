@@ -45,7 +45,7 @@ class Law(NamedTuple):
 def simulate_law(
     key: jax.Array, plan: Plan, root: jax.Array, statistics: Callable[[jax.Array], Any], observed: jax.Array
 ) -> Law:
-    """The law of `statistics(z)`, which returns its values at z and at −z, for z = root @ normals, standardised."""
+    """The law of `statistics`, which gives its values at z and −z, for z = root @ normals, standardised."""
     size = jnp.linalg.norm(root, axis=1, keepdims=True)
     directions = jax.lax.stop_gradient(root / jnp.where(size > 0, size, 1.0)).T.astype(jnp.float32)
     zero = Law(jnp.zeros(_BINS), jnp.zeros(_BINS))

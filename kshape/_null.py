@@ -30,7 +30,7 @@ class Constraint(NamedTuple):
     order: int
     sign: int
 
-    def index(self, axis: int, dim: int) -> checks.MultiIndex:
+    def along(self, axis: int, dim: int) -> checks.MultiIndex:
         return tuple(self.order * (k == axis) for k in range(dim))
 
 

@@ -168,7 +168,7 @@ class Streamed(Rows):
 
 def streamed(read: Callable[[], Iterable[Block]]) -> tuple[Streamed, Observations]:
     """A source's rows, and the sample for pivots. Reads the source twice."""
-    size, layout, ends = 0, None, []
+    size, layout, ends = 0, None, list[Observations]()
     for block in read():
         shapes = jax.tree.flatten(jax.tree.map(lambda leaf: str(leaf.shape[1:]), block))
         if layout not in (None, shapes):

@@ -21,7 +21,7 @@ class Spread(NamedTuple):
     std_error: jax.Array
     df: jax.Array
 
-    def z_scores(self, estimate: jax.Array) -> jax.Array:
+    def z_scores(self, estimate: Any) -> jax.Array:
         """t-ratios as the normal scores of the same tail probability (Wallace's approximation)."""
         t = t_ratios(estimate, self.std_error)
         finite = jnp.where(jnp.isinf(t), 0.0, t)
@@ -53,7 +53,7 @@ def satterthwaite(units: Any, loadings: Any) -> Any:
     return 3 / ((shares**2).sum(0) + 1 / _INFINITE_DF) - 2
 
 
-def spread(scores: Scores, loadings: jax.Array, df: Any = None) -> Spread:
+def spread(scores: Scores, loadings: Any, df: Any = None) -> Spread:
     """For estimates whose errors are `loadings @ (mean score)`. `df` stands in for the scores' units."""
     variance = quadratic_forms(loadings, scores.covariance) / scores.n_obs
     df = satterthwaite(scores.units, loadings) if df is None else df

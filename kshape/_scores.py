@@ -77,13 +77,13 @@ class Dependence:
 
 
 class Scores(NamedTuple):
-    covariance: jax.Array  # of √N times the mean score
+    covariance: Any  # of √N times the mean score
     n_obs: Any
     n_units: Any
-    units: jax.Array | None
+    units: Any
     lag: Any = None
-    autocovariances: jax.Array | None = None  # (2, k, k), at lags 0 and 1
-    under_null: jax.Array | None = None  # a second covariance, below which no variance is taken
+    autocovariances: Any = None  # (2, k, k), at lags 0 and 1
+    under_null: Any = None  # a second covariance, below which no variance is taken
 
     @property
     def for_draws(self) -> jax.Array:

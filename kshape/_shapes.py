@@ -106,9 +106,9 @@ def _by_wald(setting: Setting, inputs: Inputs, slack: jax.Array, loadings: jax.A
 
 @partial(jax.jit, static_argnums=0)
 def run_on_grid(setting: Setting, inputs: Inputs, grid: jax.Array) -> ShapeTest:
-    parts = [on_grid(inputs.model, grid, c.index(setting.axis, grid.shape[1])) for c in setting.constraints]
+    parts = [on_grid(inputs.model, grid, c.along(setting.axis, grid.shape[1])) for c in setting.constraints]
     theta, loadings = map(jnp.stack, zip(*parts, strict=True))
-    signs = np.array([constraint.sign for constraint in setting.constraints])[:, None]
+    signs: Any = np.array([constraint.sign for constraint in setting.constraints])[:, None]
     slack, loadings = signs * (theta - inputs.bounds[:, None]), signs[..., None] * loadings
     if setting.method == "paper":
         test, status, failed, pointwise, covered = _by_wald(setting, inputs, slack, loadings)
@@ -286,8 +286,8 @@ def shape_test_grids(
 def random_grids(key: jax.Array, low: Any, high: Any, *, count: int = 100, points: int = 100) -> jax.Array:
     """`count` grids of `points` points, uniform between `low` and `high`.
 
-    Numbers give sorted grids of shape (count, points), and vectors give (count, points, d). A coordinate whose
-    bounds are equal is held at that value.
+    Numbers give sorted grids of shape (count, points), and vectors give (count, points, d). A coordinate
+    whose bounds are equal is held at that value.
     """
     low, high = checks.finite_array("low", low), checks.finite_array("high", high)
     if low.shape != high.shape or low.ndim > 1 or (checks.is_concrete(low, high) and np.any(low > high)):

@@ -108,7 +108,7 @@ def report_failures(result: Any, plan: Plan) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     elif plan.target is not None and np.max(result.mc_error) > plan.target:
         message = (
-            f"the Monte Carlo error is {np.max(result.mc_error):.2g} after the limit of {2 * plan.pairs:,} draws, "
-            f"above the target of {plan.target:g}"
+            f"the Monte Carlo error is {np.max(result.mc_error):.2g} after the limit of "
+            f"{2 * plan.pairs:,} draws, above the target of {plan.target:g}"
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -25,7 +25,8 @@ def wide(template):
 
 
 CBOE = (
-    '\nS&P 500 INDEX,"Last: 2,990.41",Change: -5.41\n"Date: July 5, 2019 at 4:15 PM EDT",Bid: 2950,Ask: 3020,Size: 1*1\n'
+    '\nS&P 500 INDEX,"Last: 2,990.41",Change: -5.41\n'
+    '"Date: July 5, 2019 at 4:15 PM EDT",Bid: 2950,Ask: 3020,Size: 1*1\n'
     "Expiration Date,Calls,Last Sale,Bid,Ask,Volume,Strike,Puts,Last Sale,Bid,Ask,Volume\n"
 ) + wide("Fri Jul 19 2019,SPXW190719C0{0}000,1,{1},{2},0,{0}.00,SPXW190719P0{0}000,1,{3},{4},0")
 METRICS = "secid,date,exdate,cp_flag,strike_price,best_bid,best_offer\n"
@@ -34,7 +35,8 @@ LAYOUTS = {
     "OptionMetrics, already divided": (METRICS + long("108105,05JUL2019,19JUL2019,{T},{K},{bid},{ask}"), {}),
     "Cboe": (CBOE, {}),
     "brackets": (
-        "[QUOTE_DATE], [UNDERLYING_LAST], [EXPIRE_DATE], [C_SIZE], [C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK]\n"
+        "[QUOTE_DATE], [UNDERLYING_LAST], [EXPIRE_DATE], [C_SIZE], "
+        "[C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK]\n"
         + wide(" 2019-07-05, 2990.41, 2019-07-19, 1 x 2, {1}, {2}, {0}, {3}, {4}"),
         {},
     ),

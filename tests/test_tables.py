@@ -17,6 +17,12 @@ EXPECTED = pd.DataFrame(
         "food": [-0.25, np.nan, 3],
     }
 )
+
+
+def lines(*rows):
+    return "\n".join(rows).encode()
+
+
 SPELLINGS = {
     "clean": CLEAN.encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -25,9 +31,15 @@ SPELLINGS = {
     "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old Mac line ends": CLEAN.replace("\n", "\r").encode(),
     "compressed": gzip.compress(CLEAN.encode()),
-    "German": "date;café;food\n31.01.2024;1.234,5;-0,25\n01.02.2024;98,125;\n05.03.2024;2.000.000;3\n".encode(),
-    "American": 'date,café,food\n1/31/24,"$1,234.50",(0.25)\n2/1/24,98.125,N/A\n3/5/24,"2,000,000",300%\n'.encode(),
-    "names": 'Date , CAFÉ,"Food "\n31JAN2024,1 234.5,−0.25\n"Feb 1, 2024",98.125,.\n5 March 2024,2e6,+3\n'.encode(),
+    "German": lines(
+        "date;café;food", "31.01.2024;1.234,5;-0,25", "01.02.2024;98,125;", "05.03.2024;2.000.000;3"
+    ),
+    "American": lines(
+        "date,café,food", '1/31/24,"$1,234.50",(0.25)', "2/1/24,98.125,N/A", '3/5/24,"2,000,000",300%'
+    ),
+    "names": lines(
+        'Date , CAFÉ,"Food "', "31JAN2024,1 234.5,−0.25", '"Feb 1, 2024",98.125,.', "5 March 2024,2e6,+3"
+    ),
     "titles and gaps": (
         "Budget survey, wave 2\nExported,2024-04-01,\n,,\n"
         + CLEAN.replace("\n", "\n,,\n\n")
@@ -35,7 +47,9 @@ SPELLINGS = {
     ).encode(),
     "totals": (CLEAN + "Total,2001332.625,2.75\n").encode(),
     "two files joined": CLEAN.replace("2024-03", "date,café,food\n2024-03").encode(),
-    "row labels of R": "date,café,food\na,2024-01-31,1234.5,-0.25\nb,2024-02-01,98.125,NA\nc,2024-03-05,2000000,3\n".encode(),
+    "row labels of R": lines(
+        "date,café,food", *(f"row {k},{row}" for k, row in enumerate(CLEAN.split()[1:]))
+    ),
 }
 
 
@@ -144,7 +158,8 @@ def french_file():
         ]
         return "\n".join([f"  {title}", "," + ",".join(names), *rows, "", ""])
 
-    prose = "A file of made-up returns, for tests. It has value- and equal-weighted ones,\nfor 3 sorts.\n\nGaps are marked -99.99 or -999.\n\n\n"
+    prose = "A file of made-up returns, for tests. It has value- and equal-weighted ones,\n"
+    prose += "for 3 sorts.\n\nGaps are marked -99.99 or -999.\n\n\n"
     months = [196311, 196312, 196401]
     return (
         prose

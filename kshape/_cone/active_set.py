@@ -17,7 +17,7 @@ class _Lanes(NamedTuple):
     draw: jax.Array  # (L,) position in the queue
     t: jax.Array  # (L, n)
     t_size: jax.Array
-    index: jax.Array  # (K, L) the coordinate in each slot, or n if it is free
+    held: jax.Array  # (K, L) the coordinate in each slot, or n if it is free
     u: jax.Array  # (K, L)
     inverse: jax.Array  # (K, K, L) of the gram matrix on the support
     settled: jax.Array  # the last step reached the minimum on its support
@@ -38,17 +38,17 @@ def _times(inverse: jax.Array, vector: jax.Array) -> jax.Array:
 
 def _dense(lanes: _Lanes) -> jax.Array:
     rows = jnp.arange(len(lanes.t), dtype=jnp.int32)[None, :]
-    return jnp.zeros_like(lanes.t).at[rows, lanes.index].set(lanes.u, mode="drop")
+    return jnp.zeros_like(lanes.t).at[rows, lanes.held].set(lanes.u, mode="drop")
 
 
 def _step(gram: jax.Array, lanes: _Lanes) -> _Lanes:
     """Add the steepest coordinate, take a Newton step, and drop up to two coordinates that block it."""
     n, slots = len(gram), len(lanes.u)
     rows = jnp.arange(len(lanes.t), dtype=jnp.int32)[None, :]
-    used = lanes.index < n
+    used = lanes.held < n
     # The gradient is always computed afresh, so Newton steps repair the drift of the updated inverse.
     gradient = _dense(lanes) @ gram + lanes.t
-    on_support = jnp.where(used, gradient.at[rows, lanes.index].get(mode="clip"), 0.0)
+    on_support = jnp.where(used, gradient.at[rows, lanes.held].get(mode="clip"), 0.0)
     lowest = gradient.min(-1)
     steepest = jnp.where(gradient == lowest[:, None], jnp.arange(n, dtype=jnp.float32)[None], n).min(-1)
     steepest = steepest.astype(jnp.int32)
@@ -58,12 +58,12 @@ def _step(gram: jax.Array, lanes: _Lanes) -> _Lanes:
     slot = _first(~used) & wanted[None]
     adding = slot.any(0)
 
-    column = jnp.where(used, gram.at[steepest[None], lanes.index].get(mode="clip"), 0.0)
+    column = jnp.where(used, gram.at[steepest[None], lanes.held].get(mode="clip"), 0.0)
     border = _times(lanes.inverse, column)
     schur = jnp.maximum(jnp.diag(gram)[steepest] - jnp.sum(column * border, 0), JITTER)
     border = border - slot
     updates = [(border, jnp.where(adding, 1 / schur, 0.0))]
-    index = jnp.where(slot, steepest[None], lanes.index)
+    index = jnp.where(slot, steepest[None], lanes.held)
 
     def times(vector: jax.Array) -> jax.Array:
         product = _times(lanes.inverse, vector)
@@ -118,7 +118,7 @@ def with_slots(
             draw,
             own,
             size_of(own),
-            jnp.where(fresh[None], n, lanes.index),
+            jnp.where(fresh[None], n, lanes.held),
             jnp.where(fresh[None], 0.0, lanes.u),
             jnp.where(fresh[None, None], 0.0, lanes.inverse),
             lanes.settled | fresh,

@@ -41,7 +41,7 @@ def _solve_on_support(
     """Conjugate gradients, until the residual is `reduction` times the size of t."""
     goal = (reduction * size_of(t)) ** 2
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         count, u, residual, direction, squared = state
         image = jnp.where(support, direction @ gram, 0.0)
         moving = squared > goal

@@ -84,7 +84,7 @@ def _drop_bad_quotes(quotes: _Quotes) -> None:
 
 
 def _needed_without_bid(quotes: _Quotes, wanted: int) -> np.ndarray:
-    """In the last minutes before expiry no option out of the money has a bid. Those nearest the money then stay."""
+    """Just before expiry no option out of the money has a bid. Those nearest the money then stay."""
     first = _starts(quotes["chain"], quotes["strike"])
     starts, call = np.flatnonzero(first), quotes["call"] == 1
     bids, asks = (
@@ -221,8 +221,8 @@ def chains(
     gross_return = final[kept] / forward[kept]
     if not 0.5 < np.median(gross_return) < 2:
         raise ValueError(
-            f"the settlement is typically {np.median(gross_return):.3g} times the forward: it must be the level of "
-            "the underlying at expiry, in the units of the strikes"
+            f"the settlement is typically {np.median(gross_return):.3g} times the forward: it must be "
+            "the level of the underlying at expiry, in the units of the strikes"
         )
     column = np.arange(len(chain)) - np.flatnonzero(_starts(chain))[row]
     moneyness, price = np.full((2, len(kept), column.max() + 1), np.nan)

@@ -1,4 +1,4 @@
-"""The risk-neutral law that each date's quotes imply, and the covariance of the features' payoffs under it."""
+"""The risk-neutral law that each date's quotes imply, and the covariance of payoffs under it."""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ class ImpliedLaw(NamedTuple):
     probability: np.ndarray
 
     def pooled(self, date_weights: Any = 1.0, nodes: int = 256) -> tuple[np.ndarray, np.ndarray]:
-        """The mixture over dates, on an even lattice. Mass is split between neighbours, which keeps the mean."""
+        """The mixture over dates, on an even lattice. Splitting mass between neighbours keeps the mean."""
         lattice = np.linspace(self.knots.min(), self.knots.max(), nodes)
         place = (self.knots.ravel() - lattice[0]) / (lattice[1] - lattice[0])
         below = place.astype(int).clip(max=nodes - 2)

@@ -23,8 +23,8 @@ def as_days(name: str, values: Any) -> np.ndarray:
     )
     if parsed.isna().any():
         raise ValueError(
-            f"{name} must hold dates such as 2019-07-05 or 20190705, but has {text[parsed.isna().argmax()]!r}; "
-            "kshape.tables.read_quotes reads other spellings"
+            f"{name} must hold dates such as 2019-07-05 or 20190705, but has "
+            f"{text[parsed.isna().argmax()]!r}; kshape.tables.read_quotes reads other spellings"
         )
     return np.append(parsed.to_numpy().astype("datetime64[D]"), np.datetime64("NaT"))[codes]
 
@@ -74,7 +74,7 @@ def quote_columns(quotes: Any, state: str | None) -> Columns:
     columns = {name: as_days(name, quotes[name]) for name in ("date", "expiry")}
     columns["call"] = _call_flags(quotes["type"])
     columns |= {name: _as_numbers(name, quotes[name]) for name in ("strike", *_OPTIONAL) if name in present}
-    mid = _as_numbers("mid", quotes["mid"]) if "mid" in present else np.nan
+    mid: Any = _as_numbers("mid", quotes["mid"]) if "mid" in present else np.nan
     columns["bid"], columns["ask"] = (
         (_as_numbers(name, quotes[name]) for name in ("bid", "ask")) if two_sided else (mid, mid)
     )  # type: ignore[assignment]

@@ -31,7 +31,7 @@ def _positions(basis: Basis, block: Block, coef: jax.Array) -> list[jax.Array]:
 
 
 def backtest(chains: Chains, kernel: Any, rank: int | None) -> dict[str, Table]:
-    """On each date h, and its λ, come only from options that expired before it. Empty if dates are too few."""
+    """On each date h, and its λ, come only from options that expired before it. Empty with few dates."""
     dates = len(chains.date)
     if dates < _FIRST_DATES + _WARM_UP + _LEAST_HELD or (
         chains.state is not None and np.ptp(chains.state[:_FIRST_DATES]) == 0

@@ -24,7 +24,7 @@ class Cells(NamedTuple):
     """Cell number `slab · bins + bin`. Arrays by cell are (slabs, bins)."""
 
     of_row: np.ndarray  # −1 for a row outside the tested range
-    count: np.ndarray
+    sizes: np.ndarray  # in rows
     share: np.ndarray  # of the total weight
     x: np.ndarray  # the mean of the tested regressor
     low: np.ndarray  # (bins,) its smallest and largest value
@@ -35,7 +35,7 @@ class Cells(NamedTuple):
 
     @property
     def capacity(self) -> int:
-        return max(64, 1 << (self.count.size - 1).bit_length())
+        return max(64, 1 << (self.sizes.size - 1).bit_length())
 
     @property
     def few_values(self) -> bool:
@@ -43,9 +43,9 @@ class Cells(NamedTuple):
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         """The centres of the cells that hold rows, and the slab of each."""
-        slab, _ = np.nonzero(self.count)
+        slab, _ = np.nonzero(self.sizes)
         points = self.lines[slab]
-        points[:, self.axis] = self.x[self.count > 0]
+        points[:, self.axis] = self.x[self.sizes > 0]
         return points, slab
 
 
@@ -140,7 +140,7 @@ def cell_means(cells: Cells, fit: Fit, x: np.ndarray, y: np.ndarray, weight: Any
     That is the fit's own mean there plus the cell's mean residual. The residual restores whatever the
     penalty smoothed away along the tested regressor.
     """
-    size, share = cells.count.size, np.where(cells.count > 0, cells.share, np.inf).ravel()
+    size, share = cells.sizes.size, np.where(cells.sizes > 0, cells.share, np.inf).ravel()
     sums = np.bincount(cells.of_row + 1, y if weight is None else weight * y, size + 1)[1:]
     shift = np.zeros((cells.capacity, fit._basis.size))
     if x.shape[1] > 1 or fit._basis.n_controls:
@@ -165,8 +165,8 @@ class Contrasts(NamedTuple):
 
 
 def cell_contrasts(cells: Cells, question: Question, name: str) -> Contrasts:
-    slabs, bins = cells.count.shape
-    counts = cells.count.sum(0)
+    slabs, bins = cells.sizes.shape
+    counts = cells.sizes.sum(0)
     deciles = np.interp(
         [0.1, 0.5, 0.9], (np.cumsum(counts) - counts / 2) / counts.sum(), (cells.low + cells.high) / 2
     )
@@ -175,7 +175,7 @@ def cell_contrasts(cells: Cells, question: Question, name: str) -> Contrasts:
     for number, constraint in enumerate(question.constraints):
         order, own = constraint.order, []
         for group in cells.groups:
-            needed = int(np.ceil(_ROWS_PER_WINDOW[order] * bins / cells.count[group].sum())) * int(
+            needed = int(np.ceil(_ROWS_PER_WINDOW[order] * bins / cells.sizes[group].sum())) * int(
                 group.sum()
             )
             windows = cell_windows(bins, order, needed, np.sqrt(2) if group.all() else 2.0)
@@ -201,8 +201,8 @@ def cell_contrasts(cells: Cells, question: Question, name: str) -> Contrasts:
             )
         if not len(own[0].prior):
             raise ValueError(
-                f"testing {constraint.name!r} needs at least {order + 1} distinct values of {name} in the tested "
-                "range, at comparable values of any other regressors"
+                f"testing {constraint.name!r} needs at least {order + 1} distinct values of {name} in the "
+                "tested range, at comparable values of any other regressors"
             )
         parts += own
     return Contrasts(*map(np.concatenate, zip(*parts, strict=True)))

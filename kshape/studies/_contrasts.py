@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _TAPER = 0.75
-# By derivative order, the share of the range that the prior favours for a window, and for one at an end of the
-# range, where shapes most often fail. Curvature takes a wider window to show than a slope does.
+# By derivative order, the share of the range that the prior favours for a window, and for one at an end of
+# the range, where shapes most often fail. Curvature takes a wider window to show than a slope does.
 _INNER_WIDTH, _END_WIDTH = (0.48, 0.48, 0.58), (0.28, 0.28, 0.45)
 # The prior falls off over this many octaves, to a floor that keeps every width in play.
 _OCTAVES, _FLOOR = 0.7, 0.04
@@ -54,7 +54,7 @@ def cell_windows(cells: int, order: int, narrowest: int = 1, ratio: float = np.s
 def local_polynomials(
     x: np.ndarray, mass: np.ndarray, window: np.ndarray, order: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For cells at `x` with `mass`, both (..., cells): contrasts (..., J, cells) and their precisions (..., J).
+    """For cells at `x` with `mass`, both (..., cells): contrasts (..., J, cells) and precisions (..., J).
 
     A contrast times its precision is returned, so that pooling is a sum. Windows with too few distinct
     positions get zero.

@@ -1,4 +1,4 @@
-"""The tables of a report: the curve with its bands, where the shape fails, and the nearest curve that obeys it."""
+"""The tables of a report: the curve and its bands, where the shape fails, and the nearest curve with it."""
 
 from typing import Any
 
@@ -65,10 +65,10 @@ def curve_table(
     for number in np.unique(line):
         own = np.flatnonzero(line == number)
         distinct, first, back = np.unique(x[own], return_index=True, return_inverse=True)
-        values = nearest_values(
+        nearest = nearest_values(
             question, distinct, table["fit"][own[first]], table["fit_std_error"][own[first]]
         )
-        table["nearest"][own] = values[back]
+        table["nearest"][own] = nearest[back]
     covered = (x >= violations["low"][:, None]) & (x <= violations["high"][:, None])
     table["violation"] = np.any(covered & violations.pop("lines")[:, line], axis=0)
     return table

@@ -147,7 +147,7 @@ class Discount(NamedTuple):
     def reciprocal(self, returns: np.ndarray, state: float | None) -> Estimates:
         """1/M, up to a constant: the mean-variance optimum under the risk-neutral covariance.
 
-        It rises exactly where M falls, and is linear in the mean payoffs, with no sample covariance to invert.
+        It rises exactly where M falls, and is linear in the mean payoffs, with no sample covariance in it.
         """
         assert self.to_reciprocal is not None
         loadings = self._of_h(returns, state, 0).loadings[:, : len(self.to_reciprocal)] @ self.to_reciprocal

@@ -51,6 +51,10 @@ class Outcome(NamedTuple):
     flagged: np.ndarray  # which of the estimates the rejection points to
 
 
+def _outcome(result: Any, converged: Any, flagged: np.ndarray) -> Outcome:
+    return Outcome._make([*map(float, result[:4]), bool(converged), flagged])
+
+
 def padded(array: np.ndarray, multiple: int, mode: Any = "constant") -> np.ndarray:
     return np.pad(array, [(0, -len(array) % multiple)] + [(0, 0)] * (array.ndim - 1), mode=mode)
 
@@ -95,7 +99,7 @@ def _pooled(
 def pooled_test(
     question: Question, scores: Scores, slack: Estimates, prior: np.ndarray, floor: Any = 0.0
 ) -> Outcome:
-    """The default test of slack ≥ 0. `floor` is each value's rounding error, below which a sign means nothing."""
+    """The default test of slack ≥ 0. `floor` is each value's rounding error, which counts as zero."""
     size = len(prior)
     arrays = (slack, _degrees_of_freedom(scores, slack.loadings), prior, floor * np.ones(size))
     arrays = jax.tree.map(lambda array: padded(array, _WINDOW_BLOCK), arrays)
@@ -107,7 +111,7 @@ def pooled_test(
             "the test statistic is not a number: the data are too large or too small for float64"
         )
     reached = question.plan.target is None or result.mc_error <= question.plan.target
-    return Outcome(*map(float, result[:4]), bool(reached), result.flagged[:size])  # type: ignore[call-arg]
+    return _outcome(result, reached, result.flagged[:size])
 
 
 def printed_test(question: Question, scores: Scores, slack: Estimates) -> Outcome:
@@ -125,7 +129,7 @@ def printed_test(question: Question, scores: Scores, slack: Estimates) -> Outcom
     )
     report_failures(result, question.plan)
     flagged = (slack.values < 0) & bool(result.statistic > result.critical_value)
-    return Outcome(*map(float, result[:4]), bool(result.converged), flagged)  # type: ignore[call-arg]
+    return _outcome(result, result.converged, flagged)
 
 
 def grid_test(
@@ -148,7 +152,7 @@ def grid_test(
 
 
 class Curve(NamedTuple):
-    band: Band
+    band: Band  # of NumPy arrays
     errors: Any  # a Spread
 
     def reverse_pvalue(self, sign: int, bound: float, floor: float, where: np.ndarray | None) -> float:
@@ -171,4 +175,4 @@ def curve(question: Question, scores: Scores, estimates: Estimates) -> Curve:
     band, errors = band_around(
         question.key, values, loadings, scores._replace(units=None), question.alpha, _BAND_PLAN, df
     )
-    return Curve(Band(*(np.array(part)[: len(estimates.values)] for part in band)), errors)
+    return Curve(jax.tree.map(lambda part: np.array(part)[: len(estimates.values)], band), errors)

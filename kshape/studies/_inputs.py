@@ -88,7 +88,9 @@ def numbers(name: str, value: Any) -> np.ndarray:
         if _is_pandas(value):
             kinds = {dtype.kind for dtype in (value.dtypes if value.ndim == 2 else [value.dtype])}
         else:
-            value = value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+            value = (
+                np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+            )
             kinds = {value.dtype.kind}
         if kinds & set("cmM"):
             raise TypeError("convert dates, durations and complex values to real numbers first")
@@ -140,8 +142,8 @@ def complete_rows(arrays: dict[str, np.ndarray], missing: str) -> np.ndarray:
         gaps = np.isnan(array).reshape(size, -1).any(1)
         if missing == "raise":
             raise ValueError(
-                f"{name} has NaN or missing values in {gaps.sum():,} row(s), the first in row {gaps.argmax()}: "
-                'pass missing="drop" to leave those rows out'
+                f"{name} has NaN or missing values in {gaps.sum():,} row(s), the first in row "
+                f'{gaps.argmax()}: pass missing="drop" to leave those rows out'
             )
         keep &= ~gaps
     return keep

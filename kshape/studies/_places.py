@@ -1,4 +1,4 @@
-"""Where the discount factor is tested: a grid of returns in each state. And the joint test over those places."""
+"""The joint test of the discount factor over places: a grid of returns in each state."""
 
 from typing import Any, NamedTuple
 
@@ -93,12 +93,13 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> O
         ]
         outcome = printed_test(question, discount.scores, stacked(slacks))
         return outcome._replace(flagged=outcome.flagged.reshape(len(pairs), count, -1))
-    slacks, priors, covers = [], [], []
+    slacks, priors, covers = [], list[np.ndarray](), []
     for constraint, bound in pairs:
         own, prior, covered = zip(
             *(_window_slacks(discount, p, constraint, bound) for p in places), strict=True
         )
-        slacks, priors = [*slacks, *own], [*priors, *prior]
+        slacks += own
+        priors += prior
         covers.append(covered)
         if count > 1:  # the same window in all states together, with half of the prior
             slacks.append(Estimates(*(np.sum(part, axis=0) for part in zip(*own, strict=True))))

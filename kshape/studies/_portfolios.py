@@ -84,20 +84,17 @@ def portfolios(
     panel, values = inputs.numbers("returns", returns), inputs.numbers("characteristic", characteristic)
     if panel.ndim != 2 or panel.size == 0 or values.shape not in (panel.shape, panel.shape[1:]):
         raise ValueError(
-            f"returns must be (T, K) and not empty, and characteristic (K,) or (T, K); got shapes {panel.shape} and {values.shape}"
+            "returns must be (T, K) and not empty, and characteristic (K,) or (T, K); "
+            f"got shapes {panel.shape} and {values.shape}"
         )
     fixed = values.ndim == 1
     if not fixed:
         inputs.require_aligned(returns=returns, characteristic=characteristic)
     elif not np.isfinite(values).all():
         raise ValueError("characteristic has NaN or infinite values")
-    labels = getattr(characteristic, "index" if fixed else "columns", None)
-    if (
-        hasattr(returns, "columns")
-        and hasattr(characteristic, "iloc")
-        and set(characteristic.keys()) == set(returns.columns)
-    ):
-        values = values[..., [list(labels).index(column) for column in returns.columns]]  # type: ignore[arg-type]
+    labelled = hasattr(returns, "columns") and hasattr(characteristic, "iloc")
+    if labelled and set(labels := list(characteristic.keys())) == set(returns.columns):
+        values = np.take(values, [labels.index(column) for column in returns.columns], axis=-1)
     keep = inputs.complete_rows({"returns": panel} | ({} if fixed else {"characteristic": values}), missing)
     if not keep.all():
         notes.append(f"{np.sum(~keep):,} date(s) with missing values were left out.")
@@ -112,8 +109,8 @@ def portfolios(
     typical = x.mean(0)
     if len(typical) < max(question.orders[-1] + 1, 1):
         raise ValueError(
-            f"this shape needs at least {question.orders[-1] + 1} distinct values of the characteristic in the "
-            f"tested range, and there are {len(typical)}; is it constant?"
+            f"this shape needs at least {question.orders[-1] + 1} distinct values of the characteristic in "
+            f"the tested range, and there are {len(typical)}; is it constant?"
         )
 
     level_scores = series_scores(panel, hac)

@@ -58,7 +58,8 @@ def _sample(
         several = name in ("x", "controls")
         if array.size == 0 or array.ndim not in (1, 2) or (not several and array.size != len(array)):
             raise ValueError(
-                f"{name} must not be empty, and must have shape (N,){' or (N, d)' * several}; got {array.shape}"
+                f"{name} must not be empty, and must have shape (N,){' or (N, d)' * several}; "
+                f"got {array.shape}"
             )
         arrays[name] = array.reshape(len(array), -1) if several else array.ravel()
     keep = inputs.complete_rows(arrays, missing)

@@ -78,7 +78,7 @@ class Report:
         if self.rejected:
             return f"Rejected at the {level} level."
         if self.reverse_pvalue < self.alpha:
-            return f"Not rejected at the {level} level, and the reverse test finds evidence for the strict shape."
+            return f"Not rejected at the {level} level. The reverse test finds evidence for the strict shape."
         return f"Not rejected at the {level} level. That alone is no evidence that the shape holds."
 
     def _facts(self) -> list[tuple[str, str]]:

@@ -113,7 +113,7 @@ def sdf(
     mc_error: float | None = None,
     seed: int = 0,
 ) -> Report:
-    """Test the null that the discount factor M = 1 − h has `shape` in the gross return R = settlement/forward.
+    """Test the null that the discount factor M = 1 − h has `shape` in the return R = settlement/forward.
 
     See `options.chains` for `quotes`, `settlement`, `maturity`, `state` and `min_strikes`, and `regression`
     for the shared arguments. With a state, `pvalue` is that of the joint null over all `state_values`.

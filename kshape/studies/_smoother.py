@@ -32,7 +32,7 @@ _UNDERSMOOTHING = 5.0
 
 @pytree
 class _Warped(Kernel):
-    """A kernel in asinh((x − centre)/scale): nearly linear in the bulk of x, and logarithmic in long tails."""
+    """A kernel in asinh((x − centre)/scale): nearly linear in the bulk of x, and logarithmic in tails."""
 
     kernel: Kernel
     centre: Any
@@ -160,9 +160,8 @@ def fit_smoother(
     steps = np.linspace(0, size - 1, _CANDIDATES).round().astype(int)
     default = _default_kernel(ordered[steps])
     if dim == 1:
-        even = np.sinh(
-            np.linspace(*np.arcsinh((ordered[[0, -1]] - default.centre) / default.scale), _CANDIDATES)
-        )
+        low, high = np.arcsinh((ordered[[0, -1]] - default.centre) / default.scale)
+        even = np.sinh(np.linspace(low, high, _CANDIDATES))
         candidates = default.centre + default.scale * even if distinct[0] > 40 else ordered[steps]
     else:
         candidates = x[np.lexsort(x.T)[steps]]

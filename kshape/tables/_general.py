@@ -52,7 +52,7 @@ def read_table(
 
     Args:
         columns: the ones to read, matched without regard to case and spaces, and returned under these names.
-            A value in them that does not convert is an error. Without `columns`, it leaves its column as text.
+            A value in them that does not convert is an error. Otherwise it leaves its column as text.
         text: further columns, such as labels, to read without converting.
         dialect: for files that are ambiguous: `decimal` ("." or ","), `dayfirst`, `encoding` and `sheet`.
             Every reader takes these.

@@ -110,7 +110,7 @@ def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -
     for reason, lines in skipped.items():
         if lines.any():
             notes.append(
-                f"{lines.sum():,} line(s) that {reason} were skipped, the first at line {body.index[lines][0]}."
+                f"{lines.sum():,} line(s) that {reason} were skipped, from line {body.index[lines][0]}."
             )
     data = ~np.any(list(skipped.values()), axis=0)
     body, filled = body[data], filled[data]

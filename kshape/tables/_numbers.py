@@ -1,4 +1,4 @@
-"""Numbers as they are typed: either decimal mark, thousands separators, currency, percent and accounting signs."""
+"""Numbers as they are typed: either decimal mark, thousands separators, and currency and other signs."""
 
 import re
 

@@ -34,7 +34,7 @@ def _require_one_underlying(table: Columns, column: int) -> None:
 
 
 def _shared_fields(table: Columns, fields: dict[str, int], given: dict[str, Any]) -> dict[str, Any]:
-    """All but the prices. Arguments come first, then columns, option symbols, and the lines above the header."""
+    """All but the prices. Arguments come first, then columns, option symbols, and title lines."""
     symbols = from_symbols(table.text(fields["symbol"])) if "symbol" in fields else {}
     if "underlying" in fields and not (symbols and fields["underlying"] == fields["symbol"]):
         _require_one_underlying(table, fields["underlying"])

@@ -131,6 +131,6 @@ def read_returns(
             if returns.index.hasnans or returns.index.has_duplicates:
                 culprit = returns.index[np.argmax(returns.index.isna() | returns.index.duplicated())]
                 raise ValueError(
-                    f"each row needs a date of its own, with a column for each portfolio, but one has {culprit}"
+                    f"each row needs its own date, and each portfolio a column, but a row has {culprit}"
                 )
         return with_notes(returns.sort_index(), found.notes)

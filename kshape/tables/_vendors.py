@@ -15,7 +15,8 @@ SIDES = ("call", "put")
 # In order of preference. Case, spaces, brackets and underscores do not count.
 _NAMES = {
     "date": ("date", "quote_date", "trade_date", "data_date", "as_of_date", "quote_datetime", "quote_time"),
-    "expiry": ("expiry", "expiration", "expiration_date", "expire_date", "exdate", "expiry_date", "option_expiration", "exp_date", "expir_date", "maturity"),
+    "expiry": ("expiry", "expiration", "expiration_date", "expire_date", "exdate", "expiry_date",
+               "option_expiration", "exp_date", "expir_date", "maturity"),
     "strike": ("strike", "strike_price", "exercise_price"),
     "type": ("type", "cp_flag", "option_type", "call_put", "put_call", "right", "cp", "side"),
     "bid": ("bid", "best_bid", "bid_price", "bid_eod", "bid_1545"),
@@ -47,7 +48,7 @@ def identify(table: Columns, mapping: Mapping[str, str]) -> dict[str, int]:
             continue
         twice = next((own for alias in aliases if len(own := table.matching(alias)) == 2), None)
         if field in PRICES and twice:  # calls on the left of the strike, and puts on the right
-            found = dict(zip((f"{side}_{field}" for side in SIDES), twice, strict=True)) | found
+            found = {f"call_{field}": twice[0], f"put_{field}": twice[1], **found}
         else:
             found[field] = table.first_of(aliases)
     for side in SIDES:
