@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from kshape import _checks as checks
-from kshape._checks import Order
+from kshape._checks import MultiIndex, Order
 from kshape._estimators import Fit, on_grid
 from kshape._law import simulate_law
 from kshape._sandwich import Spread, matrix_root, spread
@@ -24,33 +24,30 @@ class Band(NamedTuple):
     std_error: jax.Array
 
 
-@jax.jit
-def whitened_penalty(model: Fit) -> jax.Array:
+def whitened_penalty(model: Fit) -> Any:
     return model.lam * (model._root * model._basis.penalised[:, None]).T @ model._root
 
 
-@jax.jit
 def with_smoothing_bias(model: Fit, scores: Scores) -> Scores:
     """Adds the variance that the shrinkage bias has if the penalty is read as a prior (Wahba's intervals)."""
-    noise = jnp.trace(scores.covariance) / model.edf
+    noise = scores.covariance.trace() / model.edf
     return scores._replace(covariance=scores.covariance + noise * whitened_penalty(model))
 
 
-@partial(jax.jit, static_argnames="plan")
-def band_around(
-    key: jax.Array,
-    estimate: jax.Array,
-    loadings: jax.Array,
-    scores: Scores,
-    alpha: Any,
-    plan: Plan,
-    df: Any = None,
-) -> tuple[Band, Spread]:
-    errors = spread(scores, loadings, df)
+def band_around(estimate: Any, errors: Spread, critical: Any) -> Band:
+    half_width = errors.half_width(critical)
+    return Band(estimate, estimate - half_width, estimate + half_width, errors.std_error)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _band(
+    key: jax.Array, model: Fit, scores: Scores, grid: jax.Array, order: MultiIndex, plan: Plan, alpha: Any
+) -> Band:
+    (estimate, loadings), scores = on_grid(model, grid, order), with_smoothing_bias(model, scores)
     root = jax.lax.stop_gradient(loadings) @ matrix_root(scores.for_draws)
     law = simulate_law(key, plan, root, lambda z: (jnp.abs(z).max(1),) * 2, jnp.zeros(()))
-    half_width = checks.nan_unless((alpha > 0) & (alpha < 1), errors.half_width(law.quantile(alpha)))
-    return Band(estimate, estimate - half_width, estimate + half_width, errors.std_error), errors
+    critical = checks.nan_unless((alpha > 0) & (alpha < 1), law.quantile(alpha))
+    return band_around(estimate, spread(scores, loadings), critical)
 
 
 def confidence_band(
@@ -70,5 +67,4 @@ def confidence_band(
     """
     grid, index = checks.as_grid(grid, fit._basis.dim), checks.multi_index(order, fit._basis.dim)
     alpha, plan = checks.scalar("alpha", alpha, high=1.0), make_plan(draws)
-    scores = with_smoothing_bias(fit._model, fit_scores(fit, True, clusters, hac))
-    return band_around(checked_key(key), *on_grid(fit._model, grid, index), scores, alpha, plan)[0]
+    return _band(checked_key(key), fit._model, fit_scores(fit, True, clusters, hac), grid, index, plan, alpha)

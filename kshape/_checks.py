@@ -27,6 +27,11 @@ def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def array_module(*values: Any) -> Any:
+    """NumPy for host arrays, so that small algebra on them compiles nothing; otherwise jax.numpy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
 def finite_numpy(name: str, value: Any) -> np.ndarray:
     """`value` as a finite float64 NumPy array."""
     if np.ma.is_masked(value):

@@ -23,20 +23,20 @@ class Spread(NamedTuple):
 
     def z_scores(self, estimate: Any) -> jax.Array:
         """t-ratios as the normal scores of the same tail probability (Wallace's approximation)."""
-        t = t_ratios(estimate, self.std_error)
-        finite = jnp.where(jnp.isinf(t), 0.0, t)
-        ratio = jnp.maximum(finite**2 / self.df, 1e-30)
-        z = finite * jnp.sqrt(jnp.log1p(ratio) / ratio) * (8 * self.df + 1) / (8 * self.df + 3)
-        return jnp.where(jnp.isinf(t), t, z)
+        xp, t = checks.array_module(self, estimate), t_ratios(estimate, self.std_error)
+        finite = xp.where(xp.isinf(t), 0.0, t)
+        ratio = xp.maximum(finite**2 / self.df, 1e-30)
+        z = finite * xp.sqrt(xp.log1p(ratio) / ratio) * (8 * self.df + 1) / (8 * self.df + 3)
+        return xp.where(xp.isinf(t), t, z)
 
-    def half_width(self, z: jax.Array) -> jax.Array:
+    def half_width(self, z: Any) -> jax.Array:
         """The inverse of `z_scores`."""
-        scaled = z * (8 * self.df + 3) / (8 * self.df + 1)
-        return self.std_error * jnp.sqrt(self.df * jnp.expm1(scaled**2 / self.df))
+        xp, scaled = checks.array_module(self, z), z * (8 * self.df + 3) / (8 * self.df + 1)
+        return self.std_error * xp.sqrt(self.df * xp.expm1(scaled**2 / self.df))
 
 
 def quadratic_forms(loadings: jax.Array, matrix: jax.Array) -> jax.Array:
-    return jnp.sum((loadings @ matrix) * loadings, axis=1)
+    return ((loadings @ matrix) * loadings).sum(1)
 
 
 def bartlett_share(rho: Any, lag: Any) -> Any:
@@ -55,26 +55,28 @@ def satterthwaite(units: Any, loadings: Any) -> Any:
 
 def spread(scores: Scores, loadings: Any, df: Any = None) -> Spread:
     """For estimates whose errors are `loadings @ (mean score)`. `df` stands in for the scores' units."""
+    xp = checks.array_module(scores, loadings, df)
     variance = quadratic_forms(loadings, scores.covariance) / scores.n_obs
     df = satterthwaite(scores.units, loadings) if df is None else df
-    df = jnp.minimum(df, scores.n_units - 1) * jnp.ones_like(variance)
+    df = xp.minimum(df, scores.n_units - 1) * xp.ones_like(variance)
     if scores.autocovariances is not None:
         level, first = (quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
-        variance /= bartlett_share(jnp.clip(first / jnp.maximum(level, 1e-290), 0.0, 0.95), scores.lag)
+        variance /= bartlett_share(xp.clip(first / xp.maximum(level, 1e-290), 0.0, 0.95), scores.lag)
         df /= 1 + scores.lag * 2 / 3
     if scores.under_null is not None:
-        variance = jnp.maximum(variance, quadratic_forms(loadings, scores.under_null) / scores.n_obs)
+        variance = xp.maximum(variance, quadratic_forms(loadings, scores.under_null) / scores.n_obs)
     positive = variance > 0
-    std_error = jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1.0)), 0 * variance)
-    return Spread(std_error, jnp.clip(df, 1.0, _INFINITE_DF))
+    std_error = xp.where(positive, xp.sqrt(xp.where(positive, variance, 1.0)), 0 * variance)
+    return Spread(std_error, xp.clip(df, 1.0, _INFINITE_DF))
 
 
 def matrix_root(matrix: jax.Array) -> jax.Array:
     """R with RR' = matrix, up to rounding, for a positive semidefinite matrix. It carries no gradient."""
-    matrix = jax.lax.stop_gradient(matrix)
-    scale = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 1e-290))
+    xp = checks.array_module(matrix)
+    matrix = jax.lax.stop_gradient(matrix) if xp is jnp else matrix
+    scale = xp.sqrt(xp.maximum(xp.diag(matrix), 1e-290))
     correlation = matrix / scale[:, None] / scale[None, :]
-    return scale[:, None] * jnp.linalg.cholesky(correlation + 1e-11 * jnp.eye(len(matrix)))
+    return scale[:, None] * xp.linalg.cholesky(correlation + 1e-11 * xp.eye(len(matrix)))
 
 
 def omega_of(loadings: jax.Array, score_covariance: jax.Array) -> jax.Array:

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from kshape._checks import array_module
 
 # Added to the diagonal so that every support can be solved. It moves the gradient by less than the tolerance.
 JITTER = 1e-11
@@ -72,5 +75,8 @@ def on_correlation_scale(omega: jax.Array, ridge: jax.Array) -> Scaled:
 
 def t_ratios(theta: jax.Array, std_error: jax.Array) -> jax.Array:
     """θ over its standard error: ±∞ where only the error is zero, and 0 where both have underflowed."""
-    certain = jnp.where(jnp.abs(theta) < _UNDERFLOW**0.4, 0.0, jax.lax.stop_gradient(theta) * jnp.inf)
-    return jnp.where(std_error == 0, certain, theta / jnp.where(std_error == 0, 1.0, std_error))
+    xp = array_module(theta, std_error)
+    certain = xp.where(xp.abs(theta) < _UNDERFLOW**0.4, 0.0, xp.where(theta > 0, np.inf, -np.inf))
+    return xp.where(
+        (std_error == 0) & ~xp.isnan(theta), certain, theta / xp.where(std_error == 0, 1.0, std_error)
+    )

@@ -180,7 +180,7 @@ def estimate(
     if not paper:
         priced = risk_neutral_covariance(rows, design.basis, fit._root, chains.moneyness, law)
         # Read as a prior, the penalty is also the variance of the smoothing bias.
-        penalty = np.asarray(whitened_penalty(fit._model))
+        penalty = whitened_penalty(jax.device_get(fit._model))
         unseen = np.diag(np.diag(priced + penalty) == 0)  # terms constant in R have no excess payoff
         to_reciprocal = np.linalg.inv(priced + penalty + unseen)
         # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.

@@ -3,25 +3,24 @@
 Arrays are padded to a few fixed sizes, so that a new sample seldom compiles anything.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
 from kshape._bands import Band, band_around
 from kshape._cone.wald import run_wald_test
 from kshape._estimators import Fit, on_grid
-from kshape._mixture import Verdict, mixture_test
-from kshape._sandwich import matrix_root, satterthwaite, spread
+from kshape._mixture import mixture_test
+from kshape._sandwich import Spread, matrix_root, spread
 from kshape._scores import Scores, bartlett_lag
-from kshape._simulation import Plan, make_plan, report_failures
+from kshape._simulation import report_failures
 from kshape._windows import grid_windows
 from kshape.studies._inputs import Question
 
-_BAND_PLAN = make_plan(4000)
+_BAND_DRAWS = 4000
+_OUT_OF_RANGE = "the test statistic is not a number: the data are too large or too small for float64"
 _WINDOW_BLOCK = 288  # holds all the windows of one shape on 64 cells
 
 
@@ -82,34 +81,23 @@ def series_scores(series: np.ndarray, hac: bool | int, min_lag: int = 0) -> Scor
     return Scores(units.T @ units / size, size, size, units, lag, autocovariances)
 
 
-def _degrees_of_freedom(scores: Scores, loadings: np.ndarray) -> np.ndarray:
-    return satterthwaite(scores.units, loadings) * np.ones(len(loadings))
-
-
-@partial(jax.jit, static_argnums=0)
-def _pooled(
-    plan: Plan, key: jax.Array, scores: Scores, slack: Estimates, df: Any, prior: Any, floor: Any, alpha: Any
-) -> Verdict:
-    errors = spread(scores, slack.loadings, df)
-    z = errors._replace(std_error=jnp.hypot(errors.std_error, floor)).z_scores(slack.values)
-    root = slack.loadings @ matrix_root(scores.for_draws)
-    return mixture_test(key, jnp.where(jnp.abs(slack.values) <= floor, 0.0, z), root, prior, alpha, plan)
+def _root(scores: Scores) -> Any:
+    if not np.isfinite(scores.for_draws).all():
+        raise ValueError(_OUT_OF_RANGE)
+    return matrix_root(scores.for_draws)
 
 
 def pooled_test(
     question: Question, scores: Scores, slack: Estimates, prior: np.ndarray, floor: Any = 0.0
 ) -> Outcome:
     """The default test of slack ≥ 0. `floor` is each value's rounding error, which counts as zero."""
-    size = len(prior)
-    arrays = (slack, _degrees_of_freedom(scores, slack.loadings), prior, floor * np.ones(size))
-    arrays = jax.tree.map(lambda array: padded(array, _WINDOW_BLOCK), arrays)
-    result = jax.device_get(
-        _pooled(question.plan, question.key, scores._replace(units=None), *arrays, question.alpha)
-    )
+    size, errors = len(prior), spread(scores, slack.loadings)
+    z = errors._replace(std_error=np.hypot(errors.std_error, floor)).z_scores(slack.values)
+    arrays = np.where(np.abs(slack.values) <= floor, 0.0, z), slack.loadings @ _root(scores), prior
+    z, root, prior = (padded(array, _WINDOW_BLOCK) for array in arrays)
+    result = jax.device_get(mixture_test(question.key, z, root, prior, question.alpha, question.plan))
     if np.isnan(result.statistic):
-        raise ValueError(
-            "the test statistic is not a number: the data are too large or too small for float64"
-        )
+        raise ValueError(_OUT_OF_RANGE)
     reached = question.plan.target is None or result.mc_error <= question.plan.target
     return _outcome(result, reached, result.flagged[:size])
 
@@ -153,26 +141,21 @@ def grid_test(
 
 class Curve(NamedTuple):
     band: Band  # of NumPy arrays
-    errors: Any  # a Spread
+    errors: Spread
 
     def reverse_pvalue(self, sign: int, bound: float, floor: float, where: np.ndarray | None) -> float:
         """Intersection-union: the evidence for a strict shape is that at the point where it is weakest."""
         slack = sign * (self.band.estimate - bound)
-        z = np.asarray(
-            _z_scores(self.errors, padded(np.where(np.abs(slack) <= floor, 0.0, slack), 64, "edge"))
-        )
-        return float(ndtr(-z[: len(slack)][slice(None) if where is None else where].min()))
-
-
-@jax.jit
-def _z_scores(errors: Any, values: jax.Array) -> jax.Array:
-    return errors.z_scores(values)
+        z = self.errors.z_scores(np.where(np.abs(slack) <= floor, 0.0, slack))
+        return float(ndtr(-z[slice(None) if where is None else where].min()))
 
 
 def curve(question: Question, scores: Scores, estimates: Estimates) -> Curve:
-    values, loadings = (padded(part, 64, "edge") for part in estimates)
-    df = _degrees_of_freedom(scores, loadings)
-    band, errors = band_around(
-        question.key, values, loadings, scores._replace(units=None), question.alpha, _BAND_PLAN, df
+    root, errors = estimates.loadings @ _root(scores), spread(scores, estimates.loadings)
+    directions = root / (np.linalg.norm(root, axis=1, keepdims=True) + 1e-300)
+    draws = max(_BAND_DRAWS, min(int(20 / question.alpha), 50_000))
+    normals = np.random.default_rng(question.seed).standard_normal((root.shape[1], draws), np.float32)
+    largest = np.abs(directions.astype(np.float32) @ normals).max(0)
+    return Curve(
+        band_around(estimates.values, errors, float(np.quantile(largest, 1 - question.alpha))), errors
     )
-    return Curve(jax.tree.map(lambda part: np.array(part)[: len(estimates.values)], band), errors)

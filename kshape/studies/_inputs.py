@@ -26,11 +26,18 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def study_scope(study: Callable[P, T]) -> Callable[P, T]:
-    """Float64 for the duration, and one BLAS thread: idle ones spin, and starve XLA's of their cores."""
+    """Float64 for the duration, and one BLAS thread: idle ones spin, and starve XLA's of their cores.
+
+    NumPy's floating-point warnings are off, as JAX's are: results are checked instead.
+    """
 
     @functools.wraps(study)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
+        with (
+            jax.enable_x64(True),
+            _thread_pools().limit(limits=1, user_api="blas"),
+            np.errstate(all="ignore"),
+        ):
             return study(*args, **kwargs)
 
     return scoped

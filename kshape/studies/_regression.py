@@ -127,7 +127,7 @@ def _kernel_part(scores: Scores, size: int) -> Scores:
 def _bands(
     question: Question, fit: Fit, scores: Scores, derivatives: dict[int, Estimates]
 ) -> dict[int, Curve]:
-    widened = with_smoothing_bias(fit._model, scores._replace(units=None))._replace(units=scores.units)
+    widened = with_smoothing_bias(jax.device_get(fit._model), scores)
     return {order: curve(question, widened, estimates) for order, estimates in derivatives.items()}
 
 
