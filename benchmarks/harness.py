@@ -80,6 +80,7 @@ def run_cells(
         for block, path in enumerate(own)
         if options.fresh or not path.exists()
     ]
+    jobs.sort(key=lambda job: job[3])  # so that an interrupted run has covered the cells evenly
     for job in jobs:
         job[-1].unlink(missing_ok=True)
     if jobs:

@@ -135,11 +135,11 @@ def grids() -> str:
     return checked_rows(
         {
             "1,000 grids of 100 points": (many_grids, 1000, 100, {}),
-            'the same, `method="paper", mc_error=0.01`': (many_grids, 1000, 100, paper),
+            '100 of them, `method="paper", mc_error=0.01`': (many_grids, 100, 100, paper),
             "one grid of 1,000 points": (many_grids, 1, 1000, {}),
-            'the same, `method="paper"`': (many_grids, 1, 1000, {"method": "paper"}),
+            'the same, `method="paper", mc_error=0.01`': (many_grids, 1, 1000, paper),
             "the discount factor's table": (sdf_table, {}),
-            'the same, `method="paper", draws=500`': (sdf_table, {"method": "paper", "draws": 500}),
+            'the same, `method="paper", draws=200`': (sdf_table, {"method": "paper", "draws": 200}),
         },
         0,
     )

@@ -1,5 +1,6 @@
 """Lawson and Hanson's active-set method, in two forms: fast for small supports, and safe for any."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -163,15 +164,26 @@ def on_support(gram: jax.Array, t: jax.Array, support: jax.Array) -> jax.Array:
     return cho_solve((jnp.linalg.cholesky(system), True), jnp.where(support, -t, 0.0))
 
 
-def refactoring(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
-    """One draw from the start `u`, with a new Cholesky factor at every step, so that nothing drifts."""
+def _on_small_support(gram: jax.Array, t: jax.Array, support: jax.Array, slots: int) -> jax.Array:
+    index = jnp.nonzero(support, size=slots, fill_value=len(t))[0]
+    inside = index.clip(max=len(t) - 1)
+    small = on_support(gram[inside[:, None], inside[None, :]], t[inside], index < len(t))
+    return jnp.zeros_like(t).at[index].set(small, mode="drop")
+
+
+def refactoring(problem: Problem, t: jax.Array, u: jax.Array, slots: int | None = None) -> jax.Array:
+    """One draw from the start `u`, with a new Cholesky factor at every step, so that nothing drifts.
+
+    With `slots`, only that many coordinates are factored, and a larger support is left unfinished.
+    """
+    minimum = on_support if slots is None else partial(_on_small_support, slots=slots)
     gram = problem.gram
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, u, settled = state
         steepest = jnp.argmin(jnp.where(u > 0, jnp.inf, gram @ u + t))
         support = (u > 0) | (settled & (jnp.arange(len(u)) == steepest))
-        direction = on_support(gram, t, support) - u
+        direction = minimum(gram, t, support) - u
         reach = jnp.where(direction < 0, u / -direction, jnp.inf)
         length = jnp.minimum(reach.min(), 1.0)
         return (
@@ -181,8 +193,8 @@ def refactoring(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
         )
 
     def unfinished(state: tuple[Any, ...]) -> jax.Array:
-        return (
-            (state[0] < 10 * len(t) + 50) & ~certified(gram, t, state[1]) & jnp.isfinite(state[1] + t).all()
-        )
+        count, u, _ = state
+        room = True if slots is None else jnp.sum(u > 0) < slots
+        return (count < 10 * len(t) + 50) & room & ~certified(gram, t, u) & jnp.isfinite(u + t).all()
 
     return jax.lax.while_loop(unfinished, step, (0, jnp.where(u > 0, u, 0.0), False))[1]

@@ -13,6 +13,7 @@ from kshape._cone.problem import Problem, certified
 SOLVERS = ("exact", "jaxopt")
 _FINISH_ROUNDS = 4
 _FEW_SLOTS, _MANY_SLOTS = 16, 40
+_FACTORED_SLOTS = 64
 
 Stage = Callable[[Problem, jax.Array, jax.Array], jax.Array]
 State = tuple[jax.Array, jax.Array]  # the solutions so far, and which draws are still pending
@@ -36,6 +37,12 @@ def _in_groups(stage: Stage, problem: Problem, t: jax.Array, state: State, wante
     return jax.lax.fori_loop(0, -(-count // size), group, state)
 
 
+def _refactoring(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
+    if len(t) > 2 * _FACTORED_SLOTS:  # a fine grid has a small support, and a factor of all of it is slow
+        u = active_set.refactoring(problem, t, u, _FACTORED_SLOTS)
+    return active_set.refactoring(problem, t, u)
+
+
 def _exact(problem: Problem, t: jax.Array) -> jax.Array:
     draws, n = t.shape
     width = min(draws, 128 if jax.default_backend() == "cpu" else 1024)
@@ -57,7 +64,11 @@ def _exact(problem: Problem, t: jax.Array) -> jax.Array:
 
         state = jax.lax.fori_loop(0, _FINISH_ROUNDS, gradient_round, state)
         state = with_slots(state, _MANY_SLOTS, max(width // 4, 1))
-    return _in_groups(jax.vmap(active_set.refactoring, (None, 0, 0)), problem, t, state, True, 1)[0]
+
+    def safely(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
+        return _refactoring(problem, t[0], u[0])[None]
+
+    return _in_groups(safely, problem, t, state, True, 1)[0]
 
 
 def _projected_gradient(problem: Problem, t: jax.Array) -> jax.Array:
@@ -92,5 +103,5 @@ def solve_one(problem: Problem, t: jax.Array, solver: str) -> tuple[jax.Array, j
     if solver != "exact":
         return jax.tree.map(lambda leaf: leaf[0], solve(problem, t[None], solver))
     start = jnp.where(gradient.suits(problem), gradient.accelerated(problem, t[None])[0], 0.0)
-    u = active_set.refactoring(problem, t, start)
+    u = _refactoring(problem, t, start)
     return u, certified(problem.gram, t, u)
