@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import kshape as ks
-from benchmarks.covariances import COVARIANCES
+from benchmarks.covariances import COVARIANCES, kernel
 from kshape._cone import nnls
 from kshape._cone.problem import on_correlation_scale
 
@@ -96,6 +96,13 @@ def test_every_draw_is_certified_and_equals_scipy(name, rng):
     assert certified.all()
     assert_allclose(np.sum(u * t, 1), np.sum(expected * t, 1), rtol=1e-6, atol=1e-9)
     assert np.mean((np.asarray(u) > 0).sum(1) == (expected > 0).sum(1)) > 0.98
+
+
+def test_a_fine_singular_grid_has_the_law_of_a_coarse_one(key):
+    fine, coarse = (ks.wald_test(key, -np.ones(n), kernel(0.0, n), 1, draws=400) for n in (500, 100))
+    assert fine.converged and coarse.converged
+    assert_allclose(fine.statistic, coarse.statistic, rtol=0.01)
+    assert_allclose(fine.critical_value, coarse.critical_value, rtol=0.04)
 
 
 def test_jaxopt_agrees_when_it_converges_and_says_when_it_does_not(problem, key):

@@ -34,6 +34,10 @@ LAYOUTS = {
     "OptionMetrics": (METRICS + long("108105,20190705,20190719,{T},{K3},{bid},{ask}"), {}),
     "OptionMetrics, already divided": (METRICS + long("108105,05JUL2019,19JUL2019,{T},{K},{bid},{ask}"), {}),
     "Cboe": (CBOE, {}),
+    "puts on the left": (
+        "date,expiry,Puts,Bid,Ask,Strike,Calls,Bid,Ask\n" + wide("20190705,20190719,,{3},{4},{0},,{1},{2}"),
+        {},
+    ),
     "brackets": (
         "[QUOTE_DATE], [UNDERLYING_LAST], [EXPIRE_DATE], [C_SIZE], "
         "[C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK]\n"

@@ -29,6 +29,7 @@ SPELLINGS = {
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "a stray byte": b"\xa9 2024\n" + CLEAN.encode(),
     "old Mac line ends": CLEAN.replace("\n", "\r").encode(),
     "compressed": gzip.compress(CLEAN.encode()),
     "German": lines(

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from kshape._cone.problem import JITTER, Problem, certified, size_of, tolerance
+from kshape._cone.problem import JITTER, Problem, is_optimal, size_of, tolerance
 
 _STEPS_BETWEEN_REFILLS = 3
+_SPARSE_FROM = 400  # coordinates, from which summing the rows in the support beats a matrix product
 
 
 class _Lanes(NamedTuple):
@@ -48,7 +49,13 @@ def _step(gram: jax.Array, lanes: _Lanes) -> _Lanes:
     rows = jnp.arange(len(lanes.t), dtype=jnp.int32)[None, :]
     used = lanes.held < n
     # The gradient is always computed afresh, so Newton steps repair the drift of the updated inverse.
-    gradient = _dense(lanes) @ gram + lanes.t
+    if n < _SPARSE_FROM:
+        gradient = _dense(lanes) @ gram + lanes.t
+    else:
+        gradient = sum(
+            (u[:, None] * gram[held.clip(max=n - 1)] for u, held in zip(lanes.u, lanes.held, strict=True)),
+            lanes.t,
+        )
     on_support = jnp.where(used, gradient.at[rows, lanes.held].get(mode="clip"), 0.0)
     lowest = gradient.min(-1)
     steepest = jnp.where(gradient == lowest[:, None], jnp.arange(n, dtype=jnp.float32)[None], n).min(-1)
@@ -179,22 +186,24 @@ def refactoring(problem: Problem, t: jax.Array, u: jax.Array, slots: int | None 
     minimum = on_support if slots is None else partial(_on_small_support, slots=slots)
     gram = problem.gram
 
+    def gradient_at(u: jax.Array) -> jax.Array:
+        index = slice(None) if slots is None else jnp.nonzero(u > 0, size=slots, fill_value=jnp.argmin(u))[0]
+        return u[index] @ gram[index] + t
+
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, u, settled = state
-        steepest = jnp.argmin(jnp.where(u > 0, jnp.inf, gram @ u + t))
+        count, u, gradient, settled = state
+        steepest = jnp.argmin(jnp.where(u > 0, jnp.inf, gradient))
         support = (u > 0) | (settled & (jnp.arange(len(u)) == steepest))
         direction = minimum(gram, t, support) - u
         reach = jnp.where(direction < 0, u / -direction, jnp.inf)
         length = jnp.minimum(reach.min(), 1.0)
-        return (
-            count + 1,
-            jnp.where(reach <= length, 0.0, jnp.maximum(u + length * direction, 0.0)),
-            length == 1,
-        )
+        u = jnp.where(reach <= length, 0.0, jnp.maximum(u + length * direction, 0.0))
+        return count + 1, u, gradient_at(u), length == 1
 
     def unfinished(state: tuple[Any, ...]) -> jax.Array:
-        count, u, _ = state
+        count, u, gradient, _ = state
         room = True if slots is None else jnp.sum(u > 0) < slots
-        return (count < 10 * len(t) + 50) & room & ~certified(gram, t, u) & jnp.isfinite(u + t).all()
+        return (count < 10 * len(t) + 50) & room & ~is_optimal(gradient, t, u) & jnp.isfinite(u + t).all()
 
-    return jax.lax.while_loop(unfinished, step, (0, jnp.where(u > 0, u, 0.0), False))[1]
+    u = jnp.where(u > 0, u, 0.0)
+    return jax.lax.while_loop(unfinished, step, (0, u, gradient_at(u), False))[1]

@@ -32,8 +32,11 @@ def tolerance(t_size: jax.Array, u_sum: jax.Array) -> jax.Array:
 
 
 def certified(gram: jax.Array, t: jax.Array, u: jax.Array) -> jax.Array:
+    return is_optimal(u @ gram + t, t, u)
+
+
+def is_optimal(gradient: jax.Array, t: jax.Array, u: jax.Array) -> jax.Array:
     """Whether each row has u ≥ 0, and a gradient that is zero on its support and non-negative off it."""
-    gradient = u @ gram + t
     violation = jnp.where(u > 0, jnp.abs(gradient), -gradient).max(-1)
     return (violation <= tolerance(size_of(t), u.sum(-1))) & (u.min(-1) >= 0)
 

@@ -109,9 +109,8 @@ class Columns:
             return self._body[column].to_numpy(dtype=float, na_value=np.nan)
         codes, texts = _distinct(self._body[column])
         values = parse_numbers(texts, mark := self._dialect.decimal or self._decimal(column, codes, texts))
-        other = np.isnan(values) & [
-            np.isnan(value) and is_number(text) for value, text in zip(values, texts, strict=True)
-        ]
+        other = np.isnan(values)
+        other[other] = list(map(is_number, texts[other]))
         self._refuse(column, codes, texts, np.isnan(values) & ~other, "is not a number")
         self._refuse(column, codes, texts, other, f"does not have the decimal mark {mark!r} of the rest")
         return np.append(values, np.nan)[codes]

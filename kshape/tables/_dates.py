@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 
 import numpy as np
 
@@ -36,8 +37,8 @@ def _from_digits(digits: str) -> datetime.datetime:
 
 
 def _calendar_day(text: str, dayfirst: bool) -> datetime.datetime:
-    if digits := re.fullmatch(r"(\d+)(?:\.0+)?", text):
-        return _from_digits(digits[1])
+    if digits := re.fullmatch(r"(\d\d(?:[,.\s]\d{3}){2}|\d+)(?:\.0+)?", text):
+        return _from_digits(re.sub(r"\D", "", digits[1]))
     if period := re.fullmatch(r"(\d{4})(?:-?q([1-4])|[m/-](\d\d?))", text):
         return datetime.datetime(int(period[1]), 3 * int(period[2]) - 2 if period[2] else int(period[3]), 1)
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text)
@@ -56,7 +57,7 @@ def _calendar_day(text: str, dayfirst: bool) -> datetime.datetime:
 
 def parse_date(text: str, dayfirst: bool) -> np.datetime64:
     """The date and time as written, without their time zone; NaT if `text` is no date in that order."""
-    text, seconds = _WEEKDAY.sub("", text.lower().strip("'\"= ")), 0
+    text, seconds = _WEEKDAY.sub("", unicodedata.normalize("NFKC", text).lower().strip("'\"= ")), 0
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * clock[4].startswith("p") if clock[4] else int(clock[1])
         text, seconds = text[: clock.start()], 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)

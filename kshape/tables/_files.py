@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins, since commas may be decimal marks
 _SNIFFED_LINES = 500
 _MAX_COLUMNS = 20_000
@@ -82,7 +83,7 @@ def _decoded(data: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeError as error:
         if encoding is not None:
             raise ValueError(f"the file is not valid {encoding}: {error}") from None
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
         notes.append(
             "The file is not UTF-8, and was read as Windows-1252; --encoding sets another code page."
         )

@@ -93,9 +93,13 @@ def read_series(source: Source, *, column: str | None = None, **dialect: Any) ->
         )
         if values is None:
             raise ValueError(f"name the column of values, one of {[table.names[k] for k in numeric]}")
+        if column is None and values != table.first_of(_PRICE_NAMES):
+            table.notes.append(f"The series is the column {table.names[values]!r}.")
         series = pd.Series(
             table.numbers(values), pd.Index(table.dates(when), name="date"), name=table.names[values]
         )
+        if series.isna().all() or series.index.isna().all():
+            raise ValueError(f"column {table.names[when]!r} or {table.names[values]!r} is empty")
         return with_notes(series.sort_index(kind="stable"), table.notes)
 
 

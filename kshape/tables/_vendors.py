@@ -47,7 +47,9 @@ def identify(table: Columns, mapping: Mapping[str, str]) -> dict[str, int]:
         if field in found:
             continue
         twice = next((own for alias in aliases if len(own := table.matching(alias)) == 2), None)
-        if field in PRICES and twice:  # calls on the left of the strike, and puts on the right
+        if field in PRICES and twice:  # calls on the left of the strike, unless labels say otherwise
+            if (puts := table.matching("puts")) and puts < table.matching("calls"):
+                twice.reverse()
             found = {f"call_{field}": twice[0], f"put_{field}": twice[1], **found}
         else:
             found[field] = table.first_of(aliases)
