@@ -18,15 +18,15 @@ from kshape.studies._places import chosen_places, chosen_states, joint_test
 DATES = (156, 273, 2000)
 RANGES = {"default": None, "left tail": (0.80, 0.92), "centre": (0.88, 1.10), "right tail": (1.06, 1.15)}
 FLAT, FALLING = ("increasing", "decreasing", "convex", "concave"), ("decreasing", "convex")
-PLAIN, NOISY = {"strikes": 77}, {"strikes": 45, "noise": 0.05}
+PLAIN, NOISY, SPARSE = {"strikes": 77}, {"strikes": 45, "noise": 0.05}, {"strikes": 32, "noise": 0.05}
 U_SHAPED = ks.options.VolatilityStates(shape="u-shaped")
 # name: (market, options of its quotes, state, the nulls to test)
 SIZE = {
     "Black–Scholes, no premium": (ks.options.BlackScholes(mu=0.0), PLAIN, None, FLAT),
     "Black–Scholes, μ = 0.08": (ks.options.BlackScholes(mu=0.08), PLAIN, None, FALLING),
-    "states, flat": (ks.options.VolatilityStates(shape="flat"), NOISY, "vix", FLAT),
-    "states, decreasing": (ks.options.VolatilityStates(shape="decreasing"), NOISY, "vix", FALLING),
-    "states, U-shaped": (U_SHAPED, NOISY, "vix", ("convex",)),
+    "states, flat": (ks.options.VolatilityStates(shape="flat"), SPARSE, "vix", FLAT),
+    "states, decreasing": (ks.options.VolatilityStates(shape="decreasing"), SPARSE, "vix", FALLING),
+    "states, U-shaped": (U_SHAPED, SPARSE, "vix", ("convex",)),
 }
 MILD_U = ks.options.VolatilityStates(shape="u-shaped", curvature=40.0)
 POWER = {

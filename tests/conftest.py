@@ -4,6 +4,12 @@ from pathlib import Path
 os.environ["JAX_NUM_CPU_DEVICES"] = "3"
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of the suite's time is compilation, and these flags halve it. Set XLA_FLAGS="" to test without them.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
 
 import jax
 import numpy as np

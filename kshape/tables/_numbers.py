@@ -28,6 +28,7 @@ MISSING = frozenset(
 ) | {"#div/0!", "#value!", "#num!", "#ref!"}
 
 _PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _ORNAMENTS = re.compile(r'^=?["\']|"$|[$€£¥\u200b]|\b(?:USD|EUR|GBP|CHF)\b')
 
 
@@ -46,7 +47,7 @@ def is_missing(text: str) -> bool:
 
 def parse_number(text: str, decimal: str) -> float:
     """NaN if `text` is no number under that decimal mark."""
-    text = _ORNAMENTS.sub("", text).strip().replace("−", "-").replace("–", "-")
+    text = _ORNAMENTS.sub("", text.translate(_FULL_WIDTH)).strip().replace("−", "-").replace("–", "-")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()
     if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
