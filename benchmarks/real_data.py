@@ -59,7 +59,9 @@ def main() -> None:
     harness.publish("real", harness.table(["curve", "N", *SHAPES, "evidence for strictly"], rows), options)
     if options.write:
         report = regression(engel["income"], share, "increasing", x_range=(None, 2000))
-        report.plot().savefig(harness.ROOT / "docs" / "engel.png", dpi=100)
+        figure = report.plot()
+        figure.axes[0].set_xlim(figure.axes[1].get_xlim())
+        figure.savefig(harness.ROOT / "docs" / "engel.png", dpi=100)
 
 
 if __name__ == "__main__":

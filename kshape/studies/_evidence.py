@@ -94,7 +94,7 @@ def pooled_test(
     size, errors = len(prior), spread(scores, slack.loadings)
     z = errors._replace(std_error=np.hypot(errors.std_error, floor)).z_scores(slack.values)
     arrays = np.where(np.abs(slack.values) <= floor, 0.0, z), slack.loadings @ _root(scores), prior
-    z, root, prior = (padded(array, _WINDOW_BLOCK) for array in arrays)
+    z, root, prior = jax.tree.map(lambda array: padded(array, _WINDOW_BLOCK), arrays)
     result = jax.device_get(mixture_test(question.key, z, root, prior, question.alpha, question.plan))
     if np.isnan(result.statistic):
         raise ValueError(_OUT_OF_RANGE)

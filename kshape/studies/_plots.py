@@ -70,7 +70,12 @@ def _curves(report: "Report") -> Figure:
     table, picture = report._tables["curve"], report._picture
     orders = [order for order, name in enumerate(QUANTITIES) if name in table]
     figure, (panels,) = plt.subplots(
-        1, len(orders), figsize=(1 + 4.2 * len(orders), 4), sharex=True, squeeze=False, layout="constrained"
+        1,
+        len(orders),
+        figsize=(1 + 4.2 * len(orders), 4),
+        sharex=picture.discrete,
+        squeeze=False,
+        layout="constrained",
     )
     lines = np.unique(picture.line)
     for count, number in enumerate(lines):
