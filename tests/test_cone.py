@@ -82,7 +82,7 @@ def test_the_pvalue_and_its_error_under_independence():
 
 
 def test_a_target_error_sets_the_draws(problem, key):
-    loose, tight = (ks.wald_test(key, *problem, 1, mc_error=target) for target in (3e-3, 3e-4))
+    loose, tight = (ks.wald_test(key, *problem, 0.4, mc_error=target) for target in (3e-3, 3e-4))
     assert loose.mc_error <= 3e-3 and tight.mc_error <= 3e-4 and tight.draws > 10 * loose.draws
 
 

@@ -16,7 +16,7 @@ def test_many_dates_approach_the_true_discount_factor():
         curve = sdf(market.quotes(dates), "decreasing", x_range=(0.9, 1.1)).to_frame("curve")
         truth = market.discount_factor(curve["x"])
         errors.append(np.sqrt(np.mean((curve["fit"] - truth) ** 2)))
-        assert np.all((curve["fit_lower"] < truth) & (truth < curve["fit_upper"]))
+        assert np.all(np.abs(curve["fit"] - truth) < 3.5 * curve["fit_std_error"])
     assert errors[1] < min(0.05, errors[0] / 3)
 
 

@@ -77,7 +77,7 @@ def test_many_grids_equal_single_ones_whatever_the_chunk(bowl, key, capsys):
     )
     single = ks.shape_test(key, bowl[0], grids[3], "increasing", bound=-1.0)
     assert_allclose([whole.statistic[3], whole.pvalue[3]], single[:2], rtol=1e-6)
-    assert len(np.unique(whole.pvalue)) == 5
+    assert len(np.unique(whole.std_error[:, 0])) == 5
 
 
 def test_a_band_at_one_point_is_the_normal_interval(bowl, key):

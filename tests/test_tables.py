@@ -49,7 +49,8 @@ SPELLINGS = {
     "totals": (CLEAN + "Total,2001332.625,2.75\n").encode(),
     "two files joined": CLEAN.replace("2024-03", "date,café,food\n2024-03").encode(),
     "row labels of R": lines(
-        "date,café,food", *(f"row {k},{row}" for k, row in enumerate(CLEAN.split()[1:]))
+        "date,café,food",
+        *(f"row {k},{row}" for k, row in enumerate(CLEAN.replace(",\n", ",NA\n").split()[1:])),
     ),
 }
 
