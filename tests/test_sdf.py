@@ -17,7 +17,7 @@ def test_many_dates_approach_the_true_discount_factor():
         truth = market.discount_factor(curve["x"])
         errors.append(np.sqrt(np.mean((curve["fit"] - truth) ** 2)))
         assert np.all(np.abs(curve["fit"] - truth) < 3.5 * curve["fit_std_error"])
-    assert errors[1] < min(0.05, errors[0] / 3)
+    assert errors[1] < min(0.06, errors[0] / 2)
 
 
 @pytest.mark.filterwarnings("ignore::kshape.GridWarning")

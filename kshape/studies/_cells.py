@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kshape._bands import whitened_penalty
 from kshape._estimators import Fit
 from kshape._functionals import evaluations
 from kshape._pytree import pytree, static
@@ -149,8 +150,13 @@ def cell_means(cells: Cells, fit: Fit, x: np.ndarray, y: np.ndarray, weight: Any
         assert fit._rows is not None
         shift = np.asarray(fit._rows.fold(_shift_step, fit._model, shift, (cells.of_row, on_line))[0])
     shift = shift[:size] / (len(y) * share[:, None])
-    loadings = np.hstack([-shift @ np.asarray(fit._root), np.eye(size, cells.capacity) / share[:, None]])
-    return Estimates(sums / (len(y) * share) - shift @ np.asarray(fit._coef), loadings)
+    # The residual cannot restore what shrinkage took from the shift, so that is added back, to third order.
+    model = jax.device_get(fit._model)
+    penalty = whitened_penalty(model)
+    shift = shift @ model._root @ (np.eye(len(penalty)) + penalty + penalty @ penalty)
+    coef = model._moments.target @ model._root / model._moments.weight
+    loadings = np.hstack([-shift, np.eye(size, cells.capacity) / share[:, None]])
+    return Estimates(sums / (len(y) * share) - shift @ coef, loadings)
 
 
 class Contrasts(NamedTuple):

@@ -31,6 +31,7 @@ _MIN_ROWS = 10
 _FEW_CLUSTERS = 20
 _PLOTTED_ROWS = 5000
 _REVERSE_TRIM = 0.1
+_REMAINING_BIAS = 0.25
 
 
 class _Sample(NamedTuple):
@@ -122,6 +123,14 @@ def _kernel_part(scores: Scores, size: int) -> Scores:
         units=None if scores.units is None else scores.units[:, :size],
         autocovariances=None if scores.autocovariances is None else scores.autocovariances[:, :size, :size],
     )
+
+
+def _with_bias_allowance(scores: Scores, fit: Fit) -> Scores:
+    """Moving rows to their slab's centre extrapolates in the data's corners, where some shrinkage remains."""
+    own = _kernel_part(scores, fit._basis.size)
+    bias = with_smoothing_bias(jax.device_get(fit._model), own).covariance - own.covariance
+    padding = (0, len(scores.covariance) - len(bias))
+    return scores._replace(covariance=scores.covariance + _REMAINING_BIAS * np.pad(bias, padding))
 
 
 def _bands(
@@ -256,7 +265,8 @@ def regression(
     derivatives = {order: derivative_on(fit, points, axis, order, sample.mean) for order in question.orders}
     if in_cells:
         means = cell_means(cells, fit, sample.x, sample.y, sample.weight)
-        outcome, violations = _test_in_cells(question, sample, cells, means, scores)
+        allowing = scores if dim == 1 else _with_bias_allowance(scores, fit)
+        outcome, violations = _test_in_cells(question, sample, cells, means, allowing)
     else:
         outcome = grid_test(question, kernel_scores, derivatives, points, axis)
         violations = pointwise_violations(question, points[:, axis], line, outcome.flagged)
