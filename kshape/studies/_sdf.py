@@ -6,6 +6,7 @@ import numpy as np
 
 from kshape._limits import MAX_GRID_POINTS, MAX_GRIDS, checked_count
 from kshape._null import Shape, parse_shape
+from kshape._simulation import make_plan
 from kshape.options import chains as clean_chains
 from kshape.options._table import last_trading_day
 from kshape.studies import _inputs as inputs
@@ -19,6 +20,7 @@ from kshape.studies._report import Picture, Report, make_report
 
 _MIN_DATES = 20
 _PAPER_SHAPES = ("decreasing", "convex", "concave")
+_PAPER_GRID_DRAWS = 200
 
 
 def _joined(tables: list[Table]) -> Table:
@@ -122,7 +124,8 @@ def sdf(
         state_values: where to test; by default, the middle of each quartile of the state.
         x_range: (low, high) of R; by default, the central 99% of the risk-neutral law in each state.
         grids: also test decreasing, convex and concave on this many random grids of `grid_points` points in
-            each state, with a `progress` bar. The paper uses 100.
+            each state, with a `progress` bar. The paper uses 100. Its test is slow, so with
+            method="paper" each grid has 200 draws unless you give `draws` or `mc_error`.
         hac: by default, on when holding periods overlap.
         kernel: a kernel on R, or on (R, the state's rank in [0, 1]).
 
@@ -158,6 +161,8 @@ def sdf(
     name = state if isinstance(state, str) else inputs.column_names(state, "state")[0]
     tables = _by_state(question, discount, places, outcome, name)
     if grids:
+        if method == "paper" and draws is None and mc_error is None:
+            question = question._replace(plan=make_plan(_PAPER_GRID_DRAWS))
         tables |= _on_random_grids(question, discount, places, grids, grid_points, progress)
     tables |= backtest(discount.chains, kernel, rank)
     if "sharpe" not in tables:
