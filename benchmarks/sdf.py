@@ -26,7 +26,6 @@ SIZE = {
     "Black–Scholes, μ = 0.08": (ks.options.BlackScholes(mu=0.08), PLAIN, None, FALLING),
     "states, flat": (ks.options.VolatilityStates(shape="flat"), SPARSE, "vix", FLAT),
     "states, decreasing": (ks.options.VolatilityStates(shape="decreasing"), SPARSE, "vix", FALLING),
-    "states, U-shaped": (U_SHAPED, SPARSE, "vix", ("convex",)),
 }
 MILD_U = ks.options.VolatilityStates(shape="u-shaped", curvature=40.0)
 POWER = {

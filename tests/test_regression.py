@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import kshape as ks
-from kshape.studies import _smoother, regression
+from benchmarks.size import correlated_pair
+from kshape._sandwich import spread
+from kshape.studies import _regression, _smoother, regression
 from kshape.studies._contrasts import cell_windows, local_polynomials
 
 
@@ -111,6 +113,21 @@ def test_controls_and_other_regressors_remove_a_confounder(data, rng):
     assert not regression(frame, y, "increasing", axis="x").rejected
     both = regression(frame, y, "increasing", axis="z")
     assert both.rejected and "x near" in str(both) and len(both.plot().axes) == 2
+
+
+def test_shrinkage_in_a_correlated_regressor_hardly_leaks_into_the_tested_one(rng, monkeypatch):
+    seen, pooled_test = [], _regression.pooled_test
+
+    def spy(question, scores, slack, *others):
+        seen.append((slack.values, spread(scores, slack.loadings).std_error))
+        return pooled_test(question, scores, slack, *others)
+
+    monkeypatch.setattr(_regression, "pooled_test", spy)
+    x = correlated_pair(rng, 5000)
+    for noise in (0.5, 0.0):
+        regression(x, np.sin(3 * x[:, 1]) + noise * rng.normal(size=5000), "increasing", lam=3.6e-6)
+    (_, std_error), (bias, _) = seen
+    assert np.abs(bias / std_error).max() < 0.35  # 0.6 without the correction
 
 
 @pytest.mark.filterwarnings("ignore::kshape.TuningWarning")
