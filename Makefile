@@ -14,6 +14,7 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 notebooks: $(VENV)/has-test
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -47,8 +47,8 @@ def solver(who: str, name: str, draws: int) -> Callable[[], Any]:
             None,
         )
     jax = with_jax()
-    from kshape._cone import nnls as ours
-    from kshape._cone.problem import on_correlation_scale
+    from kshape._testing.cone import nnls as ours
+    from kshape._testing.cone.problem import on_correlation_scale
 
     @jax.jit
     def solve(factored: Any, t: Any) -> Any:

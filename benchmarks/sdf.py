@@ -11,9 +11,10 @@ from scipy import stats
 
 import kshape as ks
 from benchmarks import harness
-from kshape.studies import _inputs
-from kshape.studies._discount import estimate
-from kshape.studies._places import chosen_places, chosen_states, joint_test
+from kshape.studies._sdf.discount import estimate
+from kshape.studies._sdf.joint import joint_test
+from kshape.studies._sdf.places import chosen_places, chosen_states
+from kshape.studies._shared.scope import Notes, open_inquiry, study_scope
 
 DATES = (156, 273, 2000)
 RANGES = {"default": None, "left tail": (0.80, 0.92), "centre": (0.88, 1.10), "right tail": (1.06, 1.15)}
@@ -37,18 +38,18 @@ POWER = {
 PAPER_POINTS, PAPER_DRAWS, DRAWS = 20, 100, 1000
 
 
-@_inputs.study_scope
+@study_scope
 def pvalues(chains: Any, ranges: dict[str, Any], nulls: Any, seed: int) -> dict[str, float]:
     discount, found = estimate(chains, paper=False), {}  # it holds the paper's covariance too
     states = chosen_states(discount, None)
     for name, limits in ranges.items():
-        places = chosen_places(discount, states, limits, None, _inputs.Notes())
+        places = chosen_places(discount, states, limits, None, Notes())
         coarse = [p._replace(grid=np.linspace(p.grid[0], p.grid[-1], PAPER_POINTS)) for p in places]
         for null in nulls:
-            question = _inputs.make_question(null, 0.0, "windows", 0.05, DRAWS, None, seed)
+            question = open_inquiry(null, seed, draws=DRAWS).question
             found[f"windows/{name}/{null}"] = joint_test(question, discount, places).pvalue
             if limits and null in FALLING:
-                question = _inputs.make_question(null, 0.0, "paper", 0.05, PAPER_DRAWS, None, seed)
+                question = open_inquiry(null, seed, method="paper", draws=PAPER_DRAWS).question
                 found[f"paper/{name}/{null}"] = joint_test(question, discount, coarse).pvalue
     return found
 

@@ -3,55 +3,73 @@
 The best λ for prediction smooths too much for a test of the true function's shape: see `shape_test`.
 """
 
-import dataclasses
-import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
-from kshape import _checks as checks
-from kshape._checks import Order
-from kshape._errors import ConvergenceWarning, TuningWarning
-from kshape._estimators import Fit, fit_least_squares, fit_mean_variance, refit, solve
-from kshape._functionals import Observations, evaluations
-from kshape._limits import checked_count
-from kshape._moments import Moments, moments_by_fold
-from kshape._scores import cluster_codes
-from kshape._spectrum import decompose, default_lams, held_out_losses, held_out_pairs
-from kshape.kernels import Kernel, _as_kernel, _Scaled
+from kshape._base import checks
+from kshape._base.arrays import Array, Numbers, Order, Scalar, is_concrete, nan_unless
+from kshape._base.errors import ConvergenceWarning, Status, TuningWarning, warn
+from kshape._base.limits import checked_count
+from kshape._fitting import (
+    Fit,
+    Model,
+    Moments,
+    Observations,
+    as_fit,
+    decompose,
+    default_lams,
+    evaluations,
+    fit_least_squares,
+    fit_mean_variance,
+    held_out_loss,
+    held_out_losses,
+    lam_at_edf,
+    model_of,
+    moments_by_fold,
+    refitted,
+    rows_of,
+)
+from kshape._uncertainty import cluster_codes
+from kshape.kernels._algebra import Kernel, KernelLike, as_kernel
+from kshape.kernels._families import lengthscales, with_lengthscales
 
 __all__ = ["cross_validate", "cv_loss", "lam_for_edf", "lambda_path", "optimize", "refit"]
 
 _LOG_RANGE = {"lam": np.log(1e6), "lengthscale": np.log(30.0)}
 
+Shift = dict[str, PyTree]  # how far each kind of parameter has moved from its start, in logarithms
+
 
 class CrossValidation(NamedTuple):
-    lam: jax.Array
+    lam: Float[jax.Array, ""]
     fit: Fit  # at `lam`
-    lams: jax.Array
-    losses: jax.Array
+    lams: Float[Array, " lams"]
+    losses: Float[jax.Array, " lams"]
     at_edge: jax.Array
 
 
 class Path(NamedTuple):
-    lams: jax.Array
-    edf: jax.Array
-    values: jax.Array  # (λ, grid)
+    lams: Float[Array, " lams"]
+    edf: Float[jax.Array, " lams"]
+    values: Float[jax.Array, "lams n"]
 
 
 class Optimum(NamedTuple):
-    lam: jax.Array
+    lam: Float[jax.Array, ""]
     kernel: Kernel
     fit: Fit
-    losses: jax.Array  # at each step
+    losses: Float[jax.Array, " steps"]
     at_edge: bool
 
 
-def _fold_labels(size: int, folds: int, groups: Any, forward: bool, seed: int) -> np.ndarray:
-    if not checks.is_concrete(groups):
+def _assign_folds(size: int, folds: int, groups: Any, forward: bool, seed: int) -> np.ndarray:
+    if not is_concrete(groups):
         raise ValueError("groups must be concrete: close over them under jit")
     codes = np.arange(size) if groups is None else cluster_codes("groups", groups, size)
     count = int(codes.max()) + 1
@@ -65,24 +83,33 @@ def _fold_labels(size: int, folds: int, groups: Any, forward: bool, seed: int) -
 
 
 def _by_fold(fit: Fit, folds: int, groups: Any, forward: bool, seed: int) -> Moments:
-    checks.require_float64()
-    assert fit._rows is not None
-    return moments_by_fold(
-        fit._rows, fit._basis, _fold_labels(fit._rows.size, folds, groups, forward, seed), folds
-    )
+    rows = rows_of(fit)
+    fold_of_row = _assign_folds(rows.size, folds, groups, forward, seed)
+    return moments_by_fold(rows, model_of(fit).basis, fold_of_row, folds)
 
 
-def _checked_lams(fit: Fit, lams: Any) -> Any:
+def refit(fit: Fit, lam: Scalar) -> Fit:
+    """The same fit at another λ, from its stored moments: no pass over the data."""
+    return as_fit(refitted(model_of(fit), lam), rows_of(fit))
+
+
+def _checked_lams(model: Model, lams: Any) -> Float[jax.Array, " lams"]:
     if lams is None:
-        return default_lams(fit._basis, fit._moments, fit._centred)
+        return default_lams(model.basis, model.moments, model.centred)
     lams = checks.finite_array("lams", lams)
-    if lams.ndim != 1 or not lams.size or (checks.is_concrete(lams) and lams.min() <= 0):
+    if lams.ndim != 1 or not lams.size or (is_concrete(lams) and lams.min() <= 0):
         raise ValueError("lams must be a non-empty vector of positive numbers")
-    return checks.nan_unless(lams > 0, lams)
+    return nan_unless(lams > 0, lams)
 
 
 def cross_validate(
-    fit: Fit, *, lams: Any = None, folds: int = 5, groups: Any = None, forward: bool = False, seed: int = 0
+    fit: Fit,
+    *,
+    lams: Numbers | None = None,
+    folds: int = 5,
+    groups: Numbers | None = None,
+    forward: bool = False,
+    seed: int = 0,
 ) -> CrossValidation:
     """The λ with the lowest held-out loss under the fit's own objective, in one pass over the data.
 
@@ -94,103 +121,89 @@ def cross_validate(
 
     Returns `lam`, the `fit` at it, `lams`, `losses`, and `at_edge`, which also gives a `TuningWarning`.
     """
-    lams = _checked_lams(fit, lams)
+    model = model_of(fit)
+    lams = _checked_lams(model, lams)
     losses = held_out_losses(
-        fit._basis, _by_fold(fit, folds, groups, forward, seed), fit._centred, forward, lams
+        model.basis, _by_fold(fit, folds, groups, forward, seed), model.centred, forward, lams
     )
     usable = jnp.isfinite(losses).all()
-    if checks.is_concrete(usable) and not usable:
+    if is_concrete(usable) and not usable:
         raise ValueError("a training fold is singular: use fewer folds, a lower trend or fewer controls")
-    lam = checks.nan_unless(usable, lams[jnp.argmin(losses)])
+    lam = nan_unless(usable, lams[jnp.argmin(losses)])
     at_edge = (lam == lams.min()) | (lam == lams.max())
-    if checks.is_concrete(at_edge) and at_edge:
+    if is_concrete(at_edge) and at_edge:
         advice = "the data show little for the kernel to fit" if lam == lams.max() else "try smaller values"
-        warnings.warn(
-            f"lam = {lam:.3g} is at the edge of the range searched: {advice}", TuningWarning, stacklevel=2
-        )
+        warn(f"lam = {lam:.3g} is at the edge of the range searched: {advice}", TuningWarning)
     return CrossValidation(lam, refit(fit, lam), lams, losses, at_edge)
 
 
 def cv_loss(
-    fit: Fit, *, folds: int = 5, groups: Any = None, forward: bool = False, seed: int = 0
+    fit: Fit, *, folds: int = 5, groups: Numbers | None = None, forward: bool = False, seed: int = 0
 ) -> jax.Array:
     """The held-out loss at the fit's λ. It is differentiable in whatever the fit was made from."""
-    loss = _loss_at(fit._model, _by_fold(fit, folds, groups, forward, seed), forward)
-    if checks.is_concrete(loss) and not np.isfinite(loss):
+    loss = held_out_loss(model_of(fit), _by_fold(fit, folds, groups, forward, seed), forward)
+    if is_concrete(loss) and not np.isfinite(loss):
         raise ValueError("a training fold is singular: use fewer folds, a lower trend or a larger lam")
     return loss
 
 
-@partial(jax.jit, static_argnums=2)
-def _loss_at(model: Fit, by_fold: Moments, forward: bool) -> jax.Array:
-    def one_split(train: Moments, test: Moments) -> jax.Array:
-        return test.loss(model._centred, solve(model._basis, train, model._centred, model.lam)[0])
-
-    train, test = held_out_pairs(by_fold, forward)
-    return checks.nan_unless(
-        model.status == 0, test.weight @ jax.vmap(one_split)(train, test) / test.weight.sum()
-    )
-
-
-def lambda_path(fit: Fit, grid: Any, *, lams: Any = None, order: Order = 0) -> Path:
+def lambda_path(fit: Fit, grid: Numbers, *, lams: Numbers | None = None, order: Order = 0) -> Path:
     """`lams`, the `edf` at each, and the `values` of a derivative on `grid`, from one decomposition."""
-    basis, lams = fit._basis, _checked_lams(fit, lams)
+    model = model_of(fit)
+    basis, lams = model.basis, _checked_lams(model, lams)
     grid, index = checks.as_points("grid", grid, basis.dim), checks.multi_index(order, basis.dim)
-    spectrum = decompose(basis, fit._moments, fit._centred)
+    spectrum = decompose(basis, model.moments, model.centred)
     values = basis.mapped(spectrum.coefs(lams).T, evaluations(grid, index)).T
-    return Path(lams, *(checks.nan_unless(fit.status == 0, part) for part in (spectrum.edf(lams), values)))
+    fitted = model.status == Status.OK
+    return Path(lams, nan_unless(fitted, spectrum.edf(lams)), nan_unless(fitted, values))
 
 
-@jax.jit
-def _lam_for_edf(model: Fit, edf: Any) -> tuple[jax.Array, jax.Array]:
-    spectrum = jax.lax.stop_gradient(
-        decompose(*jax.lax.stop_gradient((model._basis, model._moments)), model._centred)
-    )
-    ends = jnp.log(spectrum.reference * np.array([1e-8, 1e10]))
-
-    def halve(_: Any, bounds: jax.Array) -> jax.Array:
-        middle = bounds.mean(keepdims=True)
-        return jnp.where((spectrum.edf(jnp.exp(middle)) > edf) == np.array([True, False]), middle, bounds)
-
-    lam, reach = jnp.exp(jax.lax.fori_loop(0, 50, halve, ends)[:1]), spectrum.edf(jnp.exp(ends))
-    # One Newton step changes nothing, but carries the gradient of the solution.
-    slope = jax.jvp(spectrum.edf, (lam,), (jnp.ones(1),))[1][0]
-    miss = refit(model, lam[0]).edf - edf
-    lam = lam[0] - (miss - jax.lax.stop_gradient(miss)) / slope
-    return checks.nan_unless((edf < reach[0]) & (edf > reach[1]), lam), reach
-
-
-def lam_for_edf(fit: Fit, edf: Any) -> jax.Array:
+def lam_for_edf(fit: Fit, edf: Scalar) -> Float[jax.Array, ""]:
     """The λ at which the fit has `edf` effective degrees of freedom."""
-    lam, reach = _lam_for_edf(fit._model, checks.scalar("edf", edf))
-    if checks.is_concrete(lam) and np.isnan(lam):
-        raise ValueError(
-            f"edf = {edf} is out of reach: this fit spans {reach[1]:.2f} to {reach[0]:.2f}. "
-            "A shorter lengthscale or a higher rank raises the top"
-        )
-    return lam
+    return lam_at_edf(model_of(fit), edf)
 
 
-def _rescaled(kernel: Any, log_factors: Any) -> Any:
-    """`kernel` with every lengthscale multiplied, taking the factors from an iterator."""
-    if isinstance(kernel, _Scaled):
-        return dataclasses.replace(kernel, lengthscale=kernel.lengthscale * jnp.exp(next(log_factors)))  # type: ignore[type-var]
-    parts = {
-        name: _rescaled(part, log_factors) for name, part in vars(kernel).items() if isinstance(part, Kernel)
-    }
-    return dataclasses.replace(kernel, **parts)
+def _descend(
+    loss: Callable[[Shift], jax.Array], start: Shift, optimizer: Any, steps: int
+) -> tuple[Shift, jax.Array]:
+    """The best point seen, and the loss at each step."""
+    import optax
+
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.05), b2=0.9, eps=1e-30)
+
+    def step(state: tuple[Shift, PyTree], _: None) -> tuple[PyTree, PyTree]:
+        shift, memory = state
+        value, gradient = jax.value_and_grad(loss)(shift)
+        updates, memory = optimizer.update(gradient, memory, shift)
+        moved = optax.apply_updates(shift, updates)
+        for name, top in _LOG_RANGE.items():
+            moved[name] = jax.tree.map(partial(jnp.clip, min=-top, max=top), moved[name])
+        return (moved, memory), (value, shift)
+
+    _, (losses, shifts) = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)
+    if not np.isfinite(losses).all():
+        warn("the loss stopped being finite: the best earlier step is returned", ConvergenceWarning)
+    return jax.tree.map(lambda history: history[np.nanargmin(losses)], shifts), losses
+
+
+def _at_edge(shift: Shift) -> list[str]:
+    return [
+        name
+        for name, top in _LOG_RANGE.items()
+        if any(np.abs(part).max() >= top for part in jax.tree.leaves(shift[name]))
+    ]
 
 
 def optimize(
-    kernel: Any,
+    kernel: KernelLike,
     obs: Observations,
-    y: Any = None,
+    y: Numbers | None = None,
     *,
     lam: float = 1e-3,
     steps: int = 100,
     optimizer: Any = None,
     folds: int = 5,
-    groups: Any = None,
+    groups: Numbers | None = None,
     forward: bool = False,
     seed: int = 0,
     **fit_options: Any,
@@ -202,59 +215,23 @@ def optimize(
 
     Returns the best `lam` and `kernel` seen, the `fit` at them, the `losses` by step, and `at_edge`.
     """
-    import optax
+    kernel, steps = as_kernel(kernel), checked_count("steps", steps, 1)
+    scales = lengthscales(kernel)
+    start = {"lam": np.float64(0), "lengthscale": [np.zeros(np.shape(scale)) for scale in scales]}
 
-    kernel, steps = _as_kernel(kernel), checked_count("steps", steps, 1)
-    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.05), b2=0.9, eps=1e-30)
-    scaled = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, _Scaled))
-    start = {
-        "lam": 0.0,
-        "lengthscale": [np.zeros(np.shape(k.lengthscale)) for k in scaled if isinstance(k, _Scaled)],
-    }
+    def fit_at(shift: Shift) -> Fit:
+        new_scales = [scale * jnp.exp(own) for scale, own in zip(scales, shift["lengthscale"], strict=True)]
+        moved, own_lam = with_lengthscales(kernel, new_scales), lam * jnp.exp(shift["lam"])
+        if y is None:
+            return fit_mean_variance(moved, obs, lam=own_lam, **fit_options)
+        return fit_least_squares(moved, obs, y, lam=own_lam, **fit_options)
 
-    def fit_at(shift: dict[str, Any]) -> Fit:
-        moved, options = (
-            _rescaled(kernel, iter(shift["lengthscale"])),
-            {**fit_options, "lam": lam * jnp.exp(shift["lam"])},
-        )
-        return (
-            fit_mean_variance(moved, obs, **options)
-            if y is None
-            else fit_least_squares(moved, obs, y, **options)
-        )
-
-    def loss(shift: dict[str, Any]) -> jax.Array:
+    def loss(shift: Shift) -> jax.Array:
         return cv_loss(fit_at(shift), folds=folds, groups=groups, forward=forward, seed=seed)
 
-    def step(state: tuple[Any, Any], _: None) -> tuple[Any, Any]:
-        shift, memory = state
-        value, gradient = jax.value_and_grad(loss)(shift)
-        updates, memory = optimizer.update(gradient, memory, shift)
-        moved = optax.apply_updates(shift, updates)
-        moved = {
-            name: jax.tree.map(partial(jnp.clip, min=-top, max=top), moved[name])
-            for name, top in _LOG_RANGE.items()
-        }
-        return (moved, memory), (value, shift)
-
     loss(start)  # outside the trace, so that bad input raises
-    start = jax.tree.map(np.float64, start)
-    losses, shifts = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)[1]
-    if not np.isfinite(losses).all():
-        warnings.warn(
-            "the loss stopped being finite: the best earlier step is returned",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    best = jax.tree.map(lambda history: history[np.nanargmin(losses)], shifts)
-    edges = [
-        name
-        for name, top in _LOG_RANGE.items()
-        if any(np.abs(s).max() >= top for s in jax.tree.leaves(best[name]))
-    ]
-    if edges:
-        warnings.warn(
-            f"{' and '.join(edges)} ended at the edge of the range searched", TuningWarning, stacklevel=2
-        )
+    best, losses = _descend(loss, start, optimizer, steps)
+    if edges := _at_edge(best):
+        warn(f"{' and '.join(edges)} ended at the edge of the range searched", TuningWarning)
     fit = fit_at(best)
-    return Optimum(fit.lam, fit._basis.kernel, fit, losses, bool(edges))
+    return Optimum(fit.lam, model_of(fit).basis.kernel, fit, losses, bool(edges))

@@ -6,8 +6,8 @@ from scipy import optimize, stats
 
 import kshape as ks
 from benchmarks.covariances import COVARIANCES, kernel
-from kshape._cone import nnls
-from kshape._cone.problem import on_correlation_scale
+from kshape._testing.cone import nnls
+from kshape._testing.cone.problem import on_correlation_scale
 
 
 def toeplitz(rho, n):

@@ -96,6 +96,9 @@ def test_the_deviation_bound_exceeds_the_error_and_falls_with_n(rng):
         bounds.append(ks.deviation_bound(fit))
         assert abs(ks.predict(fit, [1.0])[0] - 1 / 3) < bounds[-1]
     assert 7 < bounds[0] / bounds[1] < 14
+    # The population's bound: w has variance 1 and fourth moment 3, and ‖h_λ‖ = 1/3.
+    constant = np.sqrt(2 * (1 + 1 / 9) * (1 + 3 - 1) / 0.05) + 2 / 3 / 0.05
+    assert_allclose(bounds[1], constant / (0.5 * np.sqrt(20_000)), rtol=0.03)
 
 
 def test_integer_float32_and_tied_input(data):

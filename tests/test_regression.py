@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 
@@ -7,13 +8,14 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import kshape as ks
 from benchmarks.size import correlated_pair
-from kshape._sandwich import spread
-from kshape.studies import _regression, _smoother, regression
-from kshape.studies._contrasts import cell_windows, local_polynomials
+from kshape._testing import cell_windows, local_polynomials
+from kshape._uncertainty import spread
+from kshape.studies import regression
+from kshape.studies._regression import analysis, smoother
 
 
 @pytest.fixture
@@ -116,13 +118,14 @@ def test_controls_and_other_regressors_remove_a_confounder(data, rng):
 
 
 def test_shrinkage_in_a_correlated_regressor_hardly_leaks_into_the_tested_one(rng, monkeypatch):
-    seen, pooled_test = [], _regression.pooled_test
+    seen, decide = [], analysis.decide
 
-    def spy(question, scores, slack, *others):
+    def spy(question, slacks, scores):
+        slack = slacks.estimates
         seen.append((slack.values, spread(scores, slack.loadings).std_error))
-        return pooled_test(question, scores, slack, *others)
+        return decide(question, slacks, scores)
 
-    monkeypatch.setattr(_regression, "pooled_test", spy)
+    monkeypatch.setattr(analysis, "decide", spy)
     x = correlated_pair(rng, 5000)
     for noise in (0.5, 0.0):
         regression(x, np.sin(3 * x[:, 1]) + noise * rng.normal(size=5000), "increasing", lam=3.6e-6)
@@ -164,7 +167,7 @@ def test_merging_rows_of_a_large_sample_keeps_the_result(rng, monkeypatch):
     x = rng.uniform(-1, 1, 30_000)
     y = 0.02 * np.cos(4 * x) + 0.5 * rng.normal(size=30_000)
     merged = regression(x, y, "increasing")
-    monkeypatch.setattr(_smoother, "LARGE_SAMPLE", 10**6)
+    monkeypatch.setattr(smoother, "can_merge", lambda *_: False)
     whole = regression(x, y, "increasing")
     assert "merged" in merged.choices and "merged" not in whole.choices
     assert_allclose(merged.statistic, whole.statistic, rtol=0.01)
@@ -224,3 +227,17 @@ def test_a_study_needs_no_set_up_and_changes_no_global_state():
         "assert not jax.config.jax_enable_x64 and not {'pandas', 'matplotlib', 'jaxopt'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_report_owns_its_numbers_and_survives_a_pickle(data):
+    x, y = (column.copy() for column in data)
+    report = regression(x, y, "increasing")
+    x *= 2
+    y *= 100
+    assert pickle.loads(pickle.dumps(report)).to_dict() == regression(*data, "increasing").to_dict()
+
+
+def test_a_band_at_a_tiny_level_is_as_wide_as_one_point_needs(data):
+    curve = regression(*data, "increasing", alpha=1e-5).to_frame()
+    multiple = (curve["fit_upper"] - curve["fit"]) / curve["fit_std_error"]
+    assert np.all(np.isfinite(multiple) & (multiple > stats.norm.isf(1e-5 / 2)))

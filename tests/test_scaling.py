@@ -47,9 +47,13 @@ def test_memory_beyond_the_input_does_not_grow():
     def omega(x, y):
         return ks.covariance(ks.fit_least_squares(KERNEL, ks.functional(x), y, lam=1e-4), GRID)
 
-    n = 4_000_000
-    column = jax.ShapeDtypeStruct((n,), np.float64)
-    assert jax.jit(omega).lower(column, column).compile().memory_analysis().temp_size_in_bytes < 16 * n
+    def working_memory(n):
+        column = jax.ShapeDtypeStruct((n,), np.float64)
+        return jax.jit(omega).lower(column, column).compile().memory_analysis().temp_size_in_bytes
+
+    small, large = working_memory(400_000), working_memory(4_000_000)
+    # Only the column of ones that `functional` makes may grow. Features would take 800 bytes a row.
+    assert (large - small) / 3_600_000 <= 8.1 and small < 3e7
 
 
 def test_several_devices_equal_one(mesh, alone):

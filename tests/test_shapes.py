@@ -86,3 +86,22 @@ def test_a_band_at_one_point_is_the_normal_interval(bowl, key):
     assert_allclose((single.upper - single.estimate) / single.std_error, stats.norm.ppf(0.975), rtol=0.03)
     multiple = (joint.upper - joint.estimate) / joint.std_error
     assert np.all((multiple > 2.2) & (multiple < 1.05 * stats.norm.isf(0.025 / 12)))
+
+
+def test_a_band_allows_for_the_shrinkage_of_a_ridge_regression(key, rng):
+    # With k(x, y) = xy, h is a slope. Wahba's variance is σ²/N(A + λ), and the sandwich σ²A/N(A + λ)².
+    x = rng.choice([-1.0, 1.0], 4000)
+    y = 0.01 * x + rng.normal(size=4000)
+    fit = ks.fit_least_squares(ks.kernels.Polynomial(1, offset=0.0), ks.functional(x), y, lam=3.0, rank=1)
+    assert_allclose(ks.confidence_band(key, fit, [1.0]).std_error, y.std() / np.sqrt(4000 * 4), rtol=0.01)
+
+
+def test_mean_variance_errors_are_no_smaller_than_at_zero(key, rng):
+    # For a slope h and right-skewed weights, the sandwich falls below its value at h = 0.
+    weights = 0.2 + rng.exponential(size=4000) - 1
+    fit = ks.fit_mean_variance(
+        ks.kernels.Polynomial(1, offset=0.0), ks.functional(np.ones(4000), weights), lam=1e-9, rank=1
+    )
+    at_zero = 1 / np.sqrt(weights.var() * 4000)
+    assert np.sqrt(ks.covariance(fit, [1.0])[0, 0] / 4000) < 0.9 * at_zero
+    assert_allclose(ks.shape_test(key, fit, [1.0], "positive").std_error, at_zero, rtol=1e-6)

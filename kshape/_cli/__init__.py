@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from kshape._base.errors import KshapeWarning
 from kshape._cli.arguments import parser
-from kshape._errors import KshapeWarning
 
 
 def _save(figure: Any, path: Path) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from kshape import __version__
-from kshape._limits import MAX_DRAWS, MAX_GRID_POINTS, MAX_GRIDS, MAX_RANK
+from kshape._base.limits import MAX_DRAWS, MAX_GRID_POINTS, MAX_GRIDS, MAX_RANK
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 _SHAPES = (

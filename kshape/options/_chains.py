@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kshape._limits import checked_count
+from kshape._base.limits import checked_count
 from kshape.options import _table as table
 from kshape.options._parity import group_median, parity, ranks_within
 
@@ -166,6 +166,83 @@ def _choose_expiries(quotes: _Quotes, date: np.ndarray, days: np.ndarray, maturi
     quotes.drop("another expiry is nearer the target", ~np.isin(quotes["chain"], left[_starts(date[left])]))
 
 
+class _Terms(NamedTuple):
+    """What holds for a whole chain. Each field has an entry for every chain."""
+
+    date: np.ndarray
+    expiry: np.ndarray
+    days: np.ndarray
+    forward: np.ndarray
+    discount: np.ndarray
+    final: np.ndarray
+    state: np.ndarray | None
+    assumed: dict[str, np.ndarray]  # for each assumption, the chains that needed it
+
+
+def _chain_terms(quotes: _Quotes, settlement: Any, state: Any) -> _Terms:
+    first = _starts(quotes["chain"])
+    date, expiry = quotes["date"][first], quotes["expiry"][first]
+    days, size = (table.last_trading_day(expiry, date) - date).astype(int), len(date)
+    forward, discount, from_spot = _forwards(quotes, days)
+    final, early = _by_chain(quotes, "settlement", size), np.zeros(size, bool)
+    if settlement is not None:
+        final, early = table.settlements(table.dated_series("settlement", settlement), date, expiry)
+    states = None
+    if isinstance(state, str):
+        states = _by_chain(quotes, "state", size)
+    elif state is not None:
+        states = table.on_dates(table.dated_series("state", state), date)
+    assumed = {
+        "had no call-put pair, so the forward is the spot carried at the rate, with no dividends": from_spot,
+        "had no price on the last trading day, so an earlier close settles them": early,
+    }
+    return _Terms(date, expiry, days, forward, discount, final, states, assumed)
+
+
+def _keep_out_of_the_money(quotes: _Quotes, forward: np.ndarray, min_strikes: int) -> None:
+    quotes.drop("no forward: no call-put pair, nor spot and rate", ~(forward > 0)[quotes["chain"]])
+    quotes.drop("in the money", (quotes["strike"] > forward[quotes["chain"]]) != (quotes["call"] == 1))
+    most = np.minimum(quotes["strike"], forward[quotes["chain"]])
+    quotes.drop("priced above its no-arbitrage bound", quotes["mid"] >= most)
+    counts = np.bincount(quotes["chain"], minlength=len(forward))
+    calls = np.bincount(quotes["chain"], quotes["call"], len(forward))
+    thin = (counts < min_strikes) | (calls == 0) | (calls == counts)
+    quotes.drop(f"fewer than {min_strikes} strikes, or one side only", thin[quotes["chain"]])
+
+
+def _as_chains(quotes: _Quotes, terms: _Terms) -> Chains:
+    chain = quotes["chain"]
+    first = _starts(chain)
+    kept, row = chain[first], np.cumsum(first) - 1
+    gross_return = terms.final[kept] / terms.forward[kept]
+    if not 0.5 < np.median(gross_return) < 2:
+        raise ValueError(
+            f"the settlement is typically {np.median(gross_return):.3g} times the forward: it must be "
+            "the level of the underlying at expiry, in the units of the strikes"
+        )
+    column = np.arange(len(chain)) - np.flatnonzero(first)[row]
+    moneyness, price = np.full((2, len(kept), column.max() + 1), np.nan)
+    moneyness[row, column] = quotes["strike"] / terms.forward[chain]
+    price[row, column] = quotes["mid"] / (terms.discount * terms.forward)[chain]
+    unbid = np.bincount(chain, quotes["bid"] <= 0, len(terms.date)) > 0
+    assumed = terms.assumed | {
+        "had almost no bids, so the options nearest the money count at half their ask": unbid
+    }
+    notes = [f"{flags[kept].sum():,} date(s) {text}." for text, flags in assumed.items() if flags[kept].any()]
+    return Chains(
+        date=terms.date[kept],
+        expiry=terms.expiry[kept],
+        forward=terms.forward[kept],
+        discount=terms.discount[kept],
+        moneyness=moneyness,
+        price=price,
+        gross_return=gross_return,
+        state=None if terms.state is None else terms.state[kept],
+        removed=quotes.removed,
+        notes=tuple(notes),
+    )
+
+
 def chains(
     quotes: Any, *, settlement: Any = None, maturity: Any = None, state: Any = None, min_strikes: int = 4
 ) -> Chains:
@@ -188,69 +265,10 @@ def chains(
         )
     _drop_bad_quotes(left)
     _sort_and_deduplicate(left, min_strikes)
-    first = _starts(left["chain"])
-    date, expiry = left["date"][first], left["expiry"][first]
-    days, size = (table.last_trading_day(expiry, date) - date).astype(int), len(date)
-    forward, discount, from_spot = _forwards(left, days)
-    states, final, early = (
-        _by_chain(left, "state", size),
-        _by_chain(left, "settlement", size),
-        np.zeros(size, bool),
-    )
-    if settlement is not None:
-        final, early = table.settlements(table.dated_series("settlement", settlement), date, expiry)
-    if not (state is None or isinstance(state, str)):
-        states = table.on_dates(table.dated_series("state", state), date)
-
-    left.drop("no forward: no call-put pair, nor spot and rate", ~(forward > 0)[left["chain"]])
-    left.drop("in the money", (left["strike"] > forward[left["chain"]]) != (left["call"] == 1))
-    left.drop(
-        "priced above its no-arbitrage bound",
-        left["mid"] >= np.minimum(left["strike"], forward[left["chain"]]),
-    )
-    counts, calls = np.bincount(left["chain"], minlength=size), np.bincount(left["chain"], left["call"], size)
-    thin = (counts < min_strikes) | (calls == 0) | (calls == counts)
-    left.drop(f"fewer than {min_strikes} strikes, or one side only", thin[left["chain"]])
-    _choose_expiries(left, date, days, maturity)
-    left.drop("not settled", ~(final > 0)[left["chain"]])
-    if state is not None:
-        left.drop("no state", np.isnan(states)[left["chain"]])
-
-    chain = left["chain"]
-    kept, row = chain[_starts(chain)], np.cumsum(_starts(chain)) - 1
-    gross_return = final[kept] / forward[kept]
-    if not 0.5 < np.median(gross_return) < 2:
-        raise ValueError(
-            f"the settlement is typically {np.median(gross_return):.3g} times the forward: it must be "
-            "the level of the underlying at expiry, in the units of the strikes"
-        )
-    column = np.arange(len(chain)) - np.flatnonzero(_starts(chain))[row]
-    moneyness, price = np.full((2, len(kept), column.max() + 1), np.nan)
-    moneyness[row, column], price[row, column] = (
-        left["strike"] / forward[chain],
-        left["mid"] / (discount * forward)[chain],
-    )
-    assumed = {
-        "had no call-put pair, so the forward is the spot carried at the rate, with no dividends": from_spot,
-        "had no price on the last trading day, so an earlier close settles them": early,
-        "had almost no bids, so the options nearest the money count at half their ask": np.bincount(
-            chain, left["bid"] <= 0, size
-        )
-        > 0,
-    }
-    notes = tuple(
-        f"{flags[kept].sum():,} date(s) {text}." for text, flags in assumed.items() if flags[kept].any()
-    )
-    states = None if state is None else states[kept]  # type: ignore[assignment]
-    return Chains(
-        date[kept],
-        expiry[kept],
-        forward[kept],
-        discount[kept],
-        moneyness,
-        price,
-        gross_return,
-        states,
-        left.removed,
-        notes,
-    )
+    terms = _chain_terms(left, settlement, state)
+    _keep_out_of_the_money(left, terms.forward, min_strikes)
+    _choose_expiries(left, terms.date, terms.days, maturity)
+    left.drop("not settled", ~(terms.final > 0)[left["chain"]])
+    if terms.state is not None:
+        left.drop("no state", np.isnan(terms.state)[left["chain"]])
+    return _as_chains(left, terms)

@@ -1,25 +1,25 @@
 """The risk-neutral law that each date's quotes imply, and the covariance of payoffs under it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import isotonic_regression
 
-from kshape._features import Basis
-from kshape._functionals import Observations, Term
-from kshape._rows import Block, Rows
+from kshape._base.arrays import Array, Scalar
+from kshape._fitting import Basis, Block, Observations, Rows, Term
 from kshape.options._spanning import payoffs, quadrature_weights
 
 
 class ImpliedLaw(NamedTuple):
-    """Probabilities on each date's strikes and on one point beyond each end. Both are (T, K + 2)."""
+    """Probabilities on each date's strikes and on one point beyond each end."""
 
-    knots: np.ndarray
-    probability: np.ndarray
+    knots: Float[np.ndarray, "dates strikes+2"]
+    probability: Float[np.ndarray, "dates strikes+2"]
 
-    def pooled(self, date_weights: Any = 1.0, nodes: int = 256) -> tuple[np.ndarray, np.ndarray]:
+    def pooled(self, date_weights: Scalar = 1.0, nodes: int = 256) -> tuple[np.ndarray, np.ndarray]:
         """The mixture over dates, on an even lattice. Splitting mass between neighbours keeps the mean."""
         lattice = np.linspace(self.knots.min(), self.knots.max(), nodes)
         place = (self.knots.ravel() - lattice[0]) / (lattice[1] - lattice[0])
@@ -82,22 +82,24 @@ def _covariance_step(
     parameters: tuple[Basis, jax.Array], total: jax.Array, block: Block
 ) -> tuple[jax.Array, None]:
     (basis, root), (forward, options) = parameters, block.obs.terms
-    weights, knots, probability = block.labels
+    weights, knots, probability = block.extras
     option_payoffs = payoffs(options.points[:, None, :, 0], knots[..., None]) * weights[:, None, :]
     values = option_payoffs @ per_position(basis, options, root) + (knots[..., None] - 1) * per_position(
         basis, forward, root
     )
     values -= probability[:, None, :] @ values
-    scaled = (values * jnp.sqrt(probability * block.repeats[:, None])[..., None]).reshape(-1, len(total))
+    scaled = (values * jnp.sqrt(probability * block.counts[:, None])[..., None]).reshape(-1, len(total))
     return total + scaled.T @ scaled, None
 
 
 def risk_neutral_covariance(
-    rows: Rows, basis: Basis, root: Any, moneyness: np.ndarray, law: ImpliedLaw
+    rows: Rows, basis: Basis, root: Float[Array, "m m"], moneyness: np.ndarray, law: ImpliedLaw
 ) -> np.ndarray:
     """The mean over dates of Cov^Q of the spanned `features @ root`: the scores' covariance if M is flat.
 
     The sample cannot give it in the tails, where options seldom pay and so look riskless.
     """
-    labels = (quadrature_weights(moneyness), *law)
-    return np.asarray(rows.fold(_covariance_step, (basis, root), np.zeros(root.shape), labels)[0]) / rows.size
+    extras = (quadrature_weights(moneyness), *law)
+    return (
+        np.asarray(rows.fold(_covariance_step, (basis, root), np.zeros(root.shape), extras).total) / rows.size
+    )

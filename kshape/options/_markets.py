@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtr
 
-from kshape._limits import checked_count
+from kshape._base.arrays import Numbers
+from kshape._base.limits import checked_count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +86,7 @@ class BlackScholes:
         if not (self.sigma > 0 and np.isfinite([self.mu, self.sigma, self.rate]).all()):
             raise ValueError("sigma must be positive, and mu and rate finite")
 
-    def discount_factor(self, gross_return: Any) -> np.ndarray:
+    def discount_factor(self, gross_return: Numbers) -> np.ndarray:
         """The true M, which has mean 1."""
         aversion = self.mu / self.sigma**2
         return np.asarray(gross_return) ** -aversion * np.exp(
@@ -156,7 +157,7 @@ class VolatilityStates:
         neutral = np.exp(-(standard**2) / 2) / deviation @ _REGIMES[0]
         return log_return, neutral / neutral.sum() / self._unscaled(np.exp(log_return))
 
-    def discount_factor(self, gross_return: Any, vix: float) -> np.ndarray:
+    def discount_factor(self, gross_return: Numbers, vix: float) -> np.ndarray:
         """The true M in one state, where it has mean 1."""
         return self._unscaled(np.asarray(gross_return, dtype=float)) * self._physical_law(vix)[1].sum()
 

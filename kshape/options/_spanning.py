@@ -4,38 +4,41 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from kshape import _checks as checks
-from kshape._functionals import Observations, Term
-
-
-def _arrays(*values: Any) -> Any:
-    return np if checks.is_concrete(values) else jnp
+from kshape._base import checks
+from kshape._base.arrays import Array, Numbers, array_module, is_concrete
+from kshape._fitting import Observations, Term
 
 
-def quadrature_weights(moneyness: Any) -> Any:
+def quadrature_weights(moneyness: Float[Array, "dates strikes"]) -> Float[Array, "dates strikes"]:
     """The stretch of strikes that each option stands for, and 0 for NaN padding.
 
     Puts and calls meet exactly at the forward. The integrand jumps there, so a midpoint would lose an order.
     """
-    xp = _arrays(moneyness)
+    xp = array_module(moneyness)
     left, right = moneyness[:, :-1], moneyness[:, 1:]
     between = xp.where((left <= 1) & (right > 1), 1.0, xp.where(xp.isnan(right), left, (left + right) / 2))
     edges = xp.concatenate([moneyness[:, :1], between, moneyness[:, -1:]], axis=1)
     return xp.where(xp.isnan(moneyness), 0.0, xp.diff(edges, axis=1))
 
 
-def payoffs(moneyness: Any, gross_return: Any) -> Any:
+def payoffs(moneyness: Array, gross_return: Array) -> Array:
     """(R − m)⁺ for calls, which have m > 1, and (m − R)⁺ for puts."""
-    xp = _arrays(moneyness, gross_return)
+    xp = array_module(moneyness, gross_return)
     return xp.maximum(xp.where(moneyness > 1, 1.0, -1.0) * (gross_return - moneyness), 0.0)
 
 
-def strip(moneyness: Any, option_weights: Any, forward_weights: Any, state: Any) -> Observations:
+def strip(
+    moneyness: Float[Array, "dates strikes"],
+    option_weights: Float[Array, "dates strikes"],
+    forward_weights: Float[Array, " dates"],
+    state: Float[Array, " dates"] | None,
+) -> Observations:
     """Σ_k option_weights · h''(m_k) + forward_weights · h'(1), on each date."""
-    xp = _arrays(moneyness, state)
+    xp = array_module(moneyness, state)
 
-    def term(points: Any, weights: Any, order: int) -> Term:
+    def term(points: Array, weights: Array, order: int) -> Term:
         if state is None:
             return Term(points[..., None], weights, (order,))
         return Term(
@@ -48,7 +51,7 @@ def strip(moneyness: Any, option_weights: Any, forward_weights: Any, state: Any)
     )
 
 
-def spanning(moneyness: Any, price: Any, gross_return: Any, *, state: Any = None) -> Observations:
+def spanning(moneyness: Any, price: Any, gross_return: Numbers, *, state: Any = None) -> Observations:
     """Each date's excess payoff h(R) − E^Q[h(R)], as a functional of h:
 
         h'(1)(R − 1) + Σ_k w_k h''(m_k) (payoff_k(R) − price_k)
@@ -59,7 +62,7 @@ def spanning(moneyness: Any, price: Any, gross_return: Any, *, state: Any = None
         gross_return: (T,) the settlement over the forward.
         state: (T,) values of a second argument of h.
     """
-    xp = _arrays(moneyness, price, gross_return, state)
+    xp = np if is_concrete(moneyness, price, gross_return, state) else jnp  # concrete input is checked
     gross_return = checks.finite_array("gross_return", gross_return)
     state = None if state is None else checks.finite_array("state", state)
     moneyness, price = xp.asarray(moneyness, dtype=float), xp.asarray(price, dtype=float)

@@ -76,21 +76,7 @@ def _looks_like_names(row: list[str], below: list[str]) -> bool:
     )
 
 
-def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Layout:
-    """`wanted` are names that the header is expected to have."""
-    cells = trimmed(cells)
-    if len(cells) < 2:
-        raise ValueError("the file has no rows of data")
-    rows = cells.head(_SEARCHED_ROWS).to_numpy().tolist()
-    start = _header_position(rows, wanted)
-    header, body = rows[start], cells.iloc[start + 1 :]
-    if body.empty:
-        raise ValueError("the file has no rows of data")
-    if not _looks_like_names(header, body.iloc[0].tolist()):
-        raise ValueError(
-            f"line {cells.index[start]} holds data, but the table must start with a row of column names"
-        )
-
+def _data_rows(header: list[str], body: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     filled, first = (body != "").to_numpy(bool), body.iloc[:, 0]
     named = np.flatnonzero([cell != "" for cell in header])
     skipped = {
@@ -113,7 +99,11 @@ def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -
                 f"{lines.sum():,} line(s) that {reason} were skipped, from line {body.index[lines][0]}."
             )
     data = ~np.any(list(skipped.values()), axis=0)
-    body, filled = body[data], filled[data]
+    return body[data]
+
+
+def _aligned_header(header: list[str], body: pd.DataFrame) -> list[str]:
+    filled, named = (body != "").to_numpy(bool), np.flatnonzero([cell != "" for cell in header])
     if (extra := filled[:, named[-1] + 1 :].any(1)).any():
         if (
             not extra.all()
@@ -127,6 +117,26 @@ def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -
                 "every line has one cell more than the header has names; are decimal commas unquoted?"
             )
         header = ["", *header[:-1]]  # R writes no name above its row labels
+    return header
+
+
+def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Layout:
+    """`wanted` are names that the header is expected to have."""
+    cells = trimmed(cells)
+    if len(cells) < 2:
+        raise ValueError("the file has no rows of data")
+    rows = cells.head(_SEARCHED_ROWS).to_numpy().tolist()
+    start = _header_position(rows, wanted)
+    header, body = rows[start], cells.iloc[start + 1 :]
+    if body.empty:
+        raise ValueError("the file has no rows of data")
+    if not _looks_like_names(header, body.iloc[0].tolist()):
+        raise ValueError(
+            f"line {cells.index[start]} holds data, but the table must start with a row of column names"
+        )
+
+    body = _data_rows(header, body, notes)
+    header, filled = _aligned_header(header, body), (body != "").to_numpy(bool)
     used = [k for k, name in enumerate(header) if name or filled[:, k].any()]
     titles = [[cell for cell in row if cell] for row in rows[:start]]
     names = [re.sub(r"\s+", " ", header[k]) for k in used]

@@ -1,0 +1,9 @@
+"""What every layer stands on. It knows no statistics.
+
+It offers its modules, and imports none of them here, so that `kshape --help` need not load NumPy or JAX:
+
+- `arrays`: array types, and helpers that serve NumPy and JAX alike;
+- `checks`: validation of concrete input;
+- `errors`, `limits`: warnings, status codes, and the sizes past which a request is refused;
+- `mesh`, `pytree`: devices, and frozen dataclasses as pytrees.
+"""

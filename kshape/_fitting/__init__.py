@@ -1,0 +1,44 @@
+"""Observations, their storage, features and moments, and the two estimators. It knows nothing of tests."""
+
+from kshape._fitting.estimators import fit_least_squares, fit_mean_variance
+from kshape._fitting.features import Basis, build_basis
+from kshape._fitting.fit import Fit, as_fit, model_of, predict, rows_of
+from kshape._fitting.model import TOLERANCE, Model, fit_rows, refitted
+from kshape._fitting.moments import Moments, moments_by_fold, row_weights
+from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
+from kshape._fitting.rows import Block, OnHost, Rows, Sharded, Streamed
+from kshape._fitting.spectrum import decompose, default_lams, held_out_loss, held_out_losses, lam_at_edf
+
+__all__ = [
+    "TOLERANCE",
+    "Basis",
+    "Block",
+    "Fit",
+    "Model",
+    "Moments",
+    "Observations",
+    "OnHost",
+    "Rows",
+    "Sharded",
+    "Streamed",
+    "Term",
+    "as_fit",
+    "build_basis",
+    "decompose",
+    "default_lams",
+    "evaluations",
+    "fit_least_squares",
+    "fit_mean_variance",
+    "fit_rows",
+    "functional",
+    "held_out_loss",
+    "held_out_losses",
+    "lam_at_edf",
+    "model_of",
+    "moments_by_fold",
+    "predict",
+    "refitted",
+    "row_weights",
+    "rows_of",
+    "values_at",
+]

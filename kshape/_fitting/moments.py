@@ -1,0 +1,93 @@
+"""One pass over the rows gives the moments from which either objective is solved, at any λ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from kshape._base.arrays import Array, Scalar
+from kshape._fitting.features import Basis
+from kshape._fitting.rows import Block, Rows
+
+
+class Quadratic(NamedTuple):
+    """A and b of the loss ½ h'Ah − b'h."""
+
+    curvature: Float[Array, "m m"]
+    target: Float[Array, " m"]
+
+
+class Moments(NamedTuple):
+    """Weighted sums over rows, of the features ψ and the response y."""
+
+    n_obs: Float[Array, ""]
+    weight: Float[Array, ""]  # Σ w
+    second: Float[Array, "m m"]  # Σ w ψψ'
+    target: Float[Array, " m"]  # Σ w ψ y; the mean-variance objective has y = 1
+    y_squared: Float[Array, ""]  # Σ w y²
+
+    def quadratic(self, centred: bool) -> Quadratic:
+        """`centred` gives the mean-variance objective."""
+        mean = self.target / self.weight
+        return Quadratic(self.second / self.weight - centred * mean[:, None] * mean[None, :], mean)
+
+    def loss(self, centred: bool, coef: Float[Array, " m"]) -> Array:
+        """The unpenalised objective at `coef`."""
+        curvature, target = self.quadratic(centred)
+        constant = 0.0 if centred else 0.5 * self.y_squared / self.weight
+        return 0.5 * coef @ curvature @ coef - target @ coef + constant
+
+
+class Pass(NamedTuple):
+    moments: Moments
+    unexplained: Float[Array, "terms 2"]  # see Basis.unexplained
+    invalid: Scalar  # how many chunks held a non-finite value or a negative weight
+    signal: Scalar  # Σ |functional weights|
+
+
+def row_weights(block: Block) -> Float[Array, " rows"]:
+    return block.counts if block.weight is None else block.counts * block.weight
+
+
+def _block_moments(block: Block, features: jax.Array) -> Moments:
+    weight = row_weights(block)
+    y = jnp.ones_like(weight) if block.y is None else block.y
+    second = (features * weight[:, None]).T @ features
+    return Moments(block.counts.sum(), weight.sum(), second, (weight * y) @ features, weight @ y**2)
+
+
+def _zeros(size: int, lead: tuple[int, ...] = ()) -> Moments:
+    return Moments(*(np.zeros(lead + shape) for shape in ((), (), (size, size), (size,), ())))
+
+
+def _pass_step(basis: Basis, total: Pass, block: Block) -> tuple[Pass, None]:
+    features = basis.features(block.obs, block.controls)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(block)]).all()
+    part = Pass(
+        _block_moments(block, features),
+        basis.unexplained(*jax.lax.stop_gradient((block, features))),
+        1.0 - (finite & jnp.all(row_weights(block) >= 0)),
+        sum(row_weights(block) @ jnp.abs(term.weights).sum(1) for term in block.obs.terms),
+    )
+    return jax.tree.map(jnp.add, total, part), None
+
+
+def full_pass(rows: Rows, basis: Basis, n_terms: int) -> Pass:
+    start = Pass(_zeros(basis.size), np.zeros((n_terms, 2)), np.zeros(()), np.zeros(()))
+    return rows.fold(_pass_step, basis, start).total
+
+
+def _fold_step(basis: Basis, total: Moments, block: Block) -> tuple[Moments, None]:
+    features = basis.features(block.obs, block.controls)
+
+    def of_fold(fold: jax.Array) -> Moments:
+        return _block_moments(block._replace(repeats=block.counts * (block.extras == fold)), features)
+
+    return jax.tree.map(jnp.add, total, jax.lax.map(of_fold, jnp.arange(len(total.weight)))), None
+
+
+def moments_by_fold(rows: Rows, basis: Basis, folds: Int[Array, " rows"], n_folds: int) -> Moments:
+    """Moments with a leading axis for the folds."""
+    return rows.fold(_fold_step, basis, _zeros(basis.size, (n_folds,)), folds).total

@@ -1,0 +1,116 @@
+"""One eigendecomposition that solves a fit at every λ."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base import checks
+from kshape._base.arrays import Array, Scalar, is_concrete, nan_unless
+from kshape._base.errors import Status
+from kshape._fitting.features import Basis
+from kshape._fitting.model import Model, refitted, solve
+from kshape._fitting.moments import Moments
+
+
+class Spectrum(NamedTuple):
+    """Directions V with V'AV = diag(data) and V'(penalty)V = diag(1 − data)/reference."""
+
+    directions: Float[jax.Array, "m m"]
+    data: Float[jax.Array, " m"]
+    target: Float[Array, " m"]
+    reference: Float[jax.Array, ""]
+
+    def _curvature(self, lams: Float[Array, " lams"]) -> Float[jax.Array, "lams ..."]:
+        return self.data[None] + (1 - self.data[None]) * (lams[:, None] / self.reference)
+
+    def coefs(self, lams: Float[Array, " lams"]) -> Float[jax.Array, "lams ..."]:
+        return jnp.matmul(self.target[None] / self._curvature(lams), self.directions.T)
+
+    def edf(self, lams: Float[Array, " lams"]) -> Float[jax.Array, "lams ..."]:
+        return jnp.sum(self.data[None] / self._curvature(lams), axis=1)
+
+
+def kernel_scale(basis: Basis, moments: Moments, centred: bool) -> jax.Array:
+    """The trace of the penalised curvature. Far above it, λ removes the kernel part altogether."""
+    return jnp.diag(moments.quadratic(centred).curvature) @ basis.penalised
+
+
+@partial(jax.jit, static_argnums=2)
+def decompose(basis: Basis, moments: Moments, centred: bool) -> Spectrum:
+    curvature, target = moments.quadratic(centred)
+    reference = 1e-6 * kernel_scale(basis, moments, centred)
+    root = solve(basis, moments, centred, reference).root
+    data, vectors = jnp.linalg.eigh(root.T @ curvature @ root)
+    directions = root @ vectors
+    return Spectrum(directions, data.clip(0.0, 1.0), target @ directions, reference)
+
+
+def default_lams(basis: Basis, moments: Moments, centred: bool) -> jax.Array:
+    return kernel_scale(basis, moments, centred) * np.logspace(-11, 2, 53)
+
+
+def _held_out_pairs(by_fold: Moments, forward: bool) -> tuple[Moments, Moments]:
+    """The training and the test moments of each split."""
+    if forward:
+        past = jax.tree.map(lambda leaf: jnp.cumsum(leaf, axis=0)[:-1], by_fold)
+        return past, jax.tree.map(lambda leaf: leaf[1:], by_fold)
+    return jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True) - leaf, by_fold), by_fold
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def held_out_losses(
+    basis: Basis, by_fold: Moments, centred: bool, forward: bool, lams: Float[Array, " lams"]
+) -> jax.Array:
+    """The mean loss on held-out rows, for each λ."""
+
+    def one_split(train: Moments, test: Moments) -> Array:
+        return jax.vmap(partial(test.loss, centred))(decompose(basis, train, centred).coefs(lams))
+
+    train, test = _held_out_pairs(by_fold, forward)
+    return test.weight @ jax.vmap(one_split)(train, test) / test.weight.sum()
+
+
+@partial(jax.jit, static_argnums=2)
+def held_out_loss(model: Model, by_fold: Moments, forward: bool) -> Float[jax.Array, ""]:
+    """At the model's λ, by a solve that can be differentiated where eigenvalues tie."""
+
+    def one_split(train: Moments, test: Moments) -> Array:
+        return test.loss(model.centred, solve(model.basis, train, model.centred, model.lam).coef)
+
+    train, test = _held_out_pairs(by_fold, forward)
+    loss = test.weight @ jax.vmap(one_split)(train, test) / test.weight.sum()
+    return nan_unless(model.status == Status.OK, loss)
+
+
+@jax.jit
+def _lam_and_reach(model: Model, edf: Scalar) -> tuple[Float[jax.Array, ""], Float[jax.Array, "2"]]:
+    basis, moments = jax.lax.stop_gradient((model.basis, model.moments))
+    spectrum = decompose(basis, moments, model.centred)
+    ends = jnp.log(spectrum.reference * np.array([1e-8, 1e10]))
+
+    def halve(_: int, bounds: jax.Array) -> jax.Array:
+        middle = bounds.mean(keepdims=True)
+        too_rough = spectrum.edf(jnp.exp(middle)) > edf
+        return jnp.where(too_rough == np.array([True, False]), middle, bounds)
+
+    lam = jnp.exp(jax.lax.fori_loop(0, 50, halve, ends)[:1])
+    reach = spectrum.edf(jnp.exp(ends))
+    # One Newton step changes nothing, but carries the gradient of the solution.
+    _, (slope,) = jax.jvp(spectrum.edf, (lam,), (jnp.ones(1),))
+    miss = refitted(model, lam[0]).edf - edf
+    lam = lam[0] - (miss - jax.lax.stop_gradient(miss)) / slope
+    return nan_unless((edf < reach[0]) & (edf > reach[1]), lam), reach
+
+
+def lam_at_edf(model: Model, edf: Scalar) -> Float[jax.Array, ""]:
+    lam, reach = _lam_and_reach(model, checks.scalar("edf", edf))
+    if is_concrete(lam) and np.isnan(lam):
+        raise ValueError(
+            f"edf = {edf} is out of reach: this fit spans {reach[1]:.2f} to {reach[0]:.2f}. "
+            "A shorter lengthscale or a higher rank raises the top"
+        )
+    return lam

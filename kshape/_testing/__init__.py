@@ -1,0 +1,44 @@
+"""The engine: hypotheses, windows, and the two calibrations. It does not know where estimates come from.
+
+A caller turns its estimates into `Slacks`, which the null says are non-negative, and `decide` does the rest.
+"""
+
+from kshape._testing import constants
+from kshape._testing.cell_windows import (
+    Windows,
+    cell_windows,
+    divided_differences,
+    local_polynomials,
+    rank_bins,
+    tail_weights,
+)
+from kshape._testing.cone.wald import WaldTest, chibar_weights, wald_statistic, wald_test
+from kshape._testing.engine import decide, decide_on_grid, innermost, reverse_pvalue
+from kshape._testing.evidence import Slacks, Verdict
+from kshape._testing.hypotheses import Constraint, Question, Shape, checked_axis, make_question, parse_shape
+
+__all__ = [
+    "Constraint",
+    "Question",
+    "Shape",
+    "Slacks",
+    "Verdict",
+    "WaldTest",
+    "Windows",
+    "cell_windows",
+    "checked_axis",
+    "chibar_weights",
+    "constants",
+    "decide",
+    "decide_on_grid",
+    "divided_differences",
+    "innermost",
+    "local_polynomials",
+    "make_question",
+    "parse_shape",
+    "rank_bins",
+    "reverse_pvalue",
+    "tail_weights",
+    "wald_statistic",
+    "wald_test",
+]

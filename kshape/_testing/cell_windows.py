@@ -1,0 +1,104 @@
+"""Averages of a derivative over windows, measured from the function's means in ordered cells.
+
+In a window, take the polynomial of degree k that is orthogonal to all lower ones. It changes sign k times, so
+its inner product with a function is a positively weighted average of that function's k-th derivative. Under
+the null it therefore has the right sign exactly, whatever the spacing, and even at kinks and jumps.
+"""
+
+from functools import lru_cache
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base.arrays import Array, Scalar
+from kshape._testing import constants
+
+
+class Windows(NamedTuple):
+    weight: Float[Array, "windows places"]
+    prior: Float[Array, " windows"]
+
+
+def _favour(share: float, favourite: float) -> float:
+    return np.exp(-0.5 * (np.log2(share / favourite) / constants.PRIOR_OCTAVES) ** 2) + constants.PRIOR_FLOOR
+
+
+@lru_cache(maxsize=64)
+def cell_windows(cells: int, order: int, narrowest: int = 1, ratio: float = np.sqrt(2)) -> Windows:
+    """Overlapping runs of cells, at widths that shrink by `ratio`. They taper, except towards an end."""
+    finest = max(cells // 32, 1)  # among many cells, shifting a window by one adds cost and little else
+    narrowest = min(max(narrowest, order + 1, min(finest, 2)), cells)
+    widths = {max(round(cells / ratio**k), narrowest) for k in range(20)}
+    weights, priors = [], []
+    for width in sorted(widths):
+        count = int(np.ceil((cells - width) / max(width / 5, min(width / 2, finest), 1))) + 1
+        starts = np.linspace(0, cells - width, count).round()[:, None]
+        first, last = starts == 0, starts == cells - width
+        position = (np.arange(cells) + 0.5 - starts) / width * 2 - 1
+        untapered = np.where(position < 0, first, last)
+        weights.append(np.where(untapered, 1.0, (1 - position**2).clip(min=0) ** constants.TAPER))
+        at_end = (first | last).ravel()
+        inner = (1 - constants.END_SHARE) * _favour(width / cells, constants.INNER_WIDTH[order]) / count
+        priors.append(
+            inner
+            + constants.END_SHARE * _favour(width / cells, constants.END_WIDTH[order]) * at_end / at_end.sum()
+        )
+    prior = np.concatenate(priors)
+    return Windows(np.concatenate(weights), prior / prior.sum())
+
+
+def local_polynomials(
+    x: Float[np.ndarray, "... cells"],
+    mass: Float[np.ndarray, "... cells"],
+    window: Float[Array, "windows cells"],
+    order: int,
+) -> tuple[Float[np.ndarray, "... windows cells"], Float[np.ndarray, "... windows"]]:
+    """For cells at `x` with `mass`: each window's contrast, and its precision.
+
+    A contrast times its precision is returned, so that pooling is a sum. Windows with too few distinct
+    positions get zero.
+    """
+    x, weight = np.broadcast_arrays(x[..., None, :], mass[..., None, :] * window)
+
+    def without(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        norm = np.sum(weight * basis**2, -1, keepdims=True)
+        product = np.sum(weight * basis * values, -1, keepdims=True)
+        return values - basis * product / np.where(norm > 0, norm, 1.0)
+
+    polynomials, usable = [np.ones(weight.shape)], weight.sum(-1) > 0
+    for degree in range(1, order + 1):
+        raw = x if degree == 1 else polynomials[1] ** degree
+        new = raw
+        for lower in polynomials * 2:  # twice, against rounding
+            new = without(new, lower)
+        usable &= np.sum(weight * new**2, -1) > 1e-26 * np.sum(weight * raw**2, -1)
+        polynomials.append(new)
+    top = polynomials[-1] * usable[..., None] / factorial(order)
+    return weight * top, np.sum(weight * top**2, -1)
+
+
+def tail_weights(x: np.ndarray, low: Scalar, centre: Scalar, high: Scalar) -> np.ndarray:
+    """1 in the bulk of x, and falling as 1/distance beyond it. The others are x's 10%, 50% and 90% points."""
+    reach = constants.BULK * np.where(high > low, (high - low) / 2, np.inf)
+    return 1 / np.maximum(np.abs(x - centre) / reach, 1.0)
+
+
+def divided_differences(x: np.ndarray, order: int) -> np.ndarray:
+    """(len(x) − order, len(x)): the derivative of the polynomial through each `order` + 1 neighbours."""
+    matrix = np.eye(len(x))
+    for k in range(1, order + 1):
+        matrix = k * np.diff(matrix, axis=0) / (x[k:] - x[:-k])[:, None]
+    return matrix
+
+
+def rank_bins(x: np.ndarray, bins: int) -> np.ndarray:
+    """Left edges of at most `bins` bins of about equal counts. Equal values share a bin."""
+    ordered = np.sort(x)
+    first = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
+    if len(first) <= bins:
+        return ordered[first]
+    middle = (first + np.append(first[1:], len(x))) / 2
+    starts = np.searchsorted(middle, np.arange(bins) * len(x) / bins)
+    return ordered[first[np.unique(starts.clip(max=len(first) - 1))]]

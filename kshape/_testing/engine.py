@@ -1,0 +1,101 @@
+"""The one path from estimates and scores to a verdict."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float
+
+from kshape._base.arrays import Array, Scalar, array_module, concatenated, on_host, without_gradient
+from kshape._testing.cone.wald import run_wald_test
+from kshape._testing.evidence import Slacks, Verdict
+from kshape._testing.grid_windows import grid_windows
+from kshape._testing.hypotheses import Question
+from kshape._testing.pooled import pooled_verdict
+from kshape._uncertainty import Estimates, Scores, Spread, matrix_root, omega_of, report_failures
+
+
+def _printed_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
+    values, loadings = slacks.estimates
+    omega = omega_of(loadings, scores.covariance)
+    test = run_wald_test(
+        question.key,
+        values,
+        omega,
+        1.0 * scores.n_obs,
+        question.ridge,
+        question.alpha,
+        question.plan,
+        question.solver,
+    )
+    if on_host(slacks):
+        test = jax.device_get(test)
+        report_failures(test, question.plan)
+    shared = {name: getattr(test, name) for name in Verdict._fields if name != "flagged"}
+    return Verdict(**shared, flagged=(values < 0) & (test.statistic > test.critical_value))
+
+
+_CALIBRATIONS = {"windows": pooled_verdict, "paper": _printed_verdict}
+
+
+def decide(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
+    """Test that all `slacks` are non-negative. The verdict is in NumPy if they are."""
+    return _CALIBRATIONS[question.method](question, slacks, scores)
+
+
+def _narrow_root(loadings: Float[Array, "n k"], scores: Scores) -> Float[Array, "n normals"]:
+    """Under a trace, no more normals a draw than points. On the host, grids share one compiled width."""
+    root = without_gradient(loadings) @ matrix_root(scores.for_draws)
+    if on_host(root) or root.shape[1] <= root.shape[0]:
+        return root
+    return jnp.linalg.qr(root.T, mode="r").T
+
+
+def decide_on_grid(
+    question: Question, derivatives: Sequence[Estimates], scores: Scores, grid: Float[Array, "n d"], axis: int
+) -> Verdict:
+    """From the derivative of each constraint at each grid point. `flagged` is (shapes, n)."""
+    xp, shapes = array_module(derivatives), len(derivatives)
+    slacks = [c.slack(own, bound) for (c, bound), own in zip(question.bounded, derivatives, strict=True)]
+    points = concatenated(slacks)
+    if question.printed:
+        verdict = decide(question, Slacks(points, xp.ones_like(points.values)), scores)
+        return verdict._replace(flagged=verdict.flagged.reshape(shapes, -1))
+
+    windows = [grid_windows(grid, axis, constraint.order) for constraint in question.constraints]
+    windows = jax.device_get(windows) if xp is np else windows
+    weights = xp.stack([own.weight for own in windows])
+    averages = concatenated([slack.combined(own) for slack, own in zip(slacks, weights, strict=True)])
+    root = weights @ _narrow_root(points.loadings, scores).reshape(shapes, len(grid), -1)
+    prior = xp.concatenate([own.prior for own in windows])
+    verdict = decide(question, Slacks(averages, prior, root=root.reshape(len(prior), -1)), scores)
+    in_flagged_window = xp.any(verdict.flagged.reshape(shapes, -1, 1) & (weights > 0), axis=1)
+    return verdict._replace(flagged=in_flagged_window & (points.values < 0).reshape(shapes, -1))
+
+
+def reverse_pvalue(
+    question: Question,
+    derivatives: Sequence[Estimates],
+    errors: Sequence[Spread],
+    floors: Sequence[Scalar] = (0.0, 0.0, 0.0),
+) -> Float[Array, ""]:
+    """Intersection-union: the evidence for a strict shape is that at the point where it is weakest.
+
+    `derivatives` and `errors` are by constraint, and the rounding errors `floors` by order.
+    """
+    xp, weakest = array_module(derivatives), []
+    for (constraint, bound), derivative, error in zip(question.bounded, derivatives, errors, strict=True):
+        z = error.z_scores(constraint.slack(derivative, bound).values, floors[constraint.order])
+        weakest.append(z.min())
+    ndtr = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
+    return ndtr(-xp.stack(weakest).min())
+
+
+def innermost(covered: Bool[Array, "windows places"]) -> Bool[np.ndarray, " windows"]:
+    """The windows that hold no smaller one."""
+    outside = covered.astype(float) @ (~covered).T.astype(float)  # [i, j]: places in i and not in j
+    holds = outside.T == 0
+    return ~np.any(holds & ~holds.T, axis=1)

@@ -1,0 +1,143 @@
+"""Shapes, as signs of derivatives, and the question that a test is asked."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from kshape._base import checks
+from kshape._base.arrays import Array, Key, MultiIndex, Numbers, Scalar, is_concrete
+from kshape._base.limits import checked_count
+from kshape._base.pytree import pytree, static
+from kshape._testing.cone.wald import checked_solver
+from kshape._uncertainty import Estimates, Plan, make_plan
+
+_SHAPES = {
+    "positive": (0, 1),
+    "negative": (0, -1),
+    "increasing": (1, 1),
+    "decreasing": (1, -1),
+    "convex": (2, 1),
+    "concave": (2, -1),
+}
+METHODS = ("windows", "paper")
+
+Shape = str | Sequence[str]
+
+
+class Constraint(NamedTuple):
+    """sign · (derivative `order` − bound) ≥ 0."""
+
+    name: str
+    order: int
+    sign: int
+
+    def slack(self, derivative: Estimates, bound: Scalar) -> Estimates:
+        """What the constraint says is non-negative."""
+        return derivative.shifted(-bound).scaled(self.sign)
+
+    def in_words(self, bound: float) -> str:
+        if bound == 0:
+            return f"is {self.name}"
+        quantity = ("is", "has a slope of", "has a second derivative of")[self.order]
+        return f"{quantity} at {'least' if self.sign > 0 else 'most'} {bound:g}"
+
+    def along(self, axis: int, dim: int) -> MultiIndex:
+        return tuple(self.order * (k == axis) for k in range(dim))
+
+
+def parse_shape(shape: Shape) -> tuple[Constraint, ...]:
+    """One shape, several in a sequence, or several joined by "and" or commas."""
+    names = re.split(r",?\s+and\s+|\s*,\s*", shape.strip()) if isinstance(shape, str) else shape
+    if not isinstance(names, Sequence) or not names:
+        raise ValueError(f"shape must be one or more of {', '.join(_SHAPES)}; got {shape!r}")
+    names = [str(name).lower() for name in names]
+    for name in names:
+        if name not in _SHAPES:
+            close = difflib.get_close_matches(name, _SHAPES, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise ValueError(f"unknown shape {name!r}: choose from {', '.join(_SHAPES)}.{hint}")
+    return tuple(Constraint(name, *_SHAPES[name]) for name in names)
+
+
+def _checked_bounds(bound: Numbers, constraints: tuple[Constraint, ...]) -> Float[Array, " shapes"]:
+    bounds = checks.finite_array("bound", bound)
+    several_orders = len({constraint.order for constraint in constraints}) > 1
+    ambiguous = several_orders and bounds.ndim == 0 and is_concrete(bounds) and bounds != 0
+    if ambiguous or bounds.shape not in ((), (len(constraints),)):
+        raise ValueError(
+            f"bound must give one number for each of the {len(constraints)} shape(s), got {bound!r}"
+        )
+    return bounds * np.ones(len(constraints))
+
+
+def checked_axis(axis: int, dim: int) -> int:
+    if checked_count("axis", axis, -dim) >= dim:
+        raise ValueError(f"axis {axis} does not exist: x has {dim} coordinate(s)")
+    return int(axis) % dim
+
+
+@pytree
+class Question:
+    """The null, and how to test it."""
+
+    key: Key
+    bounds: Float[Array, " shapes"]
+    alpha: Scalar
+    ridge: Scalar
+    constraints: tuple[Constraint, ...] = static()
+    method: str = static()
+    solver: str = static()
+    plan: Plan = static()
+
+    @property
+    def bounded(self) -> list[tuple[Constraint, Scalar]]:
+        return list(zip(self.constraints, self.bounds, strict=True))
+
+    @property
+    def orders(self) -> list[int]:
+        """The derivatives to report: the function itself, and those tested."""
+        return sorted({0, *(constraint.order for constraint in self.constraints)})
+
+    @property
+    def printed(self) -> bool:
+        return self.method == "paper"
+
+    def describe(self, subject: str, variable: str) -> str:
+        parts = [constraint.in_words(float(bound)) for constraint, bound in self.bounded]
+        joined = " and ".join(parts).replace(" and is ", " and ")
+        return f"{subject} {joined} {'in' if self.orders[-1] else 'over'} {variable}"
+
+
+def make_question(
+    key: Key,
+    shape: Shape,
+    *,
+    bound: Numbers = 0.0,
+    method: str = "windows",
+    alpha: Scalar = 0.05,
+    draws: int | None = None,
+    mc_error: float | None = None,
+    ridge: Scalar | None = None,
+    solver: str = "exact",
+    mesh: Mesh | None = None,
+) -> Question:
+    constraints, solver = parse_shape(shape), checked_solver(solver)
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, got {method!r}")
+    if method != "paper" and (ridge is not None or solver != "exact"):
+        raise ValueError('ridge and solver belong to the Wald test: add method="paper"')
+    return Question(
+        key=checks.checked_key(key),
+        bounds=_checked_bounds(bound, constraints),
+        alpha=checks.scalar("alpha", alpha, high=1.0),
+        ridge=checks.scalar("ridge", 0.0 if ridge is None else ridge, closed=True),
+        constraints=constraints,
+        method=method,
+        solver=solver,
+        plan=make_plan(draws, mc_error, mesh),
+    )

@@ -1,0 +1,92 @@
+"""Simultaneous confidence bands."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base import checks
+from kshape._base.arrays import (
+    Array,
+    Key,
+    MultiIndex,
+    Numbers,
+    Order,
+    Scalar,
+    nan_unless,
+    padded,
+    without_gradient,
+)
+from kshape._fitting import Fit, Model, model_of
+from kshape._uncertainty.estimates import Estimates, Scores, derivative_of
+from kshape._uncertainty.law import simulate_law
+from kshape._uncertainty.scores import fit_scores, with_smoothing_bias
+from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan
+from kshape._uncertainty.spread import matrix_root, spread
+
+
+class Band(NamedTuple):
+    """An estimate on a grid, and limits that hold at all its points at once."""
+
+    estimate: Float[Array, " n"]
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    std_error: Float[Array, " n"]
+
+
+@partial(jax.jit, static_argnums=1)
+def _largest_error(key: Key, plan: Plan, root: Float[Array, "n k"], alpha: Scalar) -> Float[jax.Array, ""]:
+    """The 1 − alpha quantile of the largest |z|."""
+
+    def at_both_signs(z: Float[jax.Array, "draws n"]) -> tuple[jax.Array, jax.Array]:
+        largest = jnp.abs(z).max(1)
+        return largest, largest
+
+    law = simulate_law(key, plan, root, at_both_signs, jnp.zeros(()))
+    return nan_unless((alpha > 0) & (alpha < 1), law.quantile(alpha))
+
+
+def band(key: Key, estimates: Estimates, scores: Scores, alpha: Scalar, plan: Plan) -> Band:
+    root = without_gradient(estimates.loadings) @ matrix_root(scores.for_draws)
+    critical: Scalar
+    if isinstance(root, np.ndarray):
+        critical = float(_largest_error(key, plan, padded(root, 64), alpha))
+    else:
+        critical = _largest_error(key, plan, root, alpha)
+    errors = spread(scores, estimates.loadings)
+    half_width = errors.half_width(critical)
+    return Band(
+        estimates.values, estimates.values - half_width, estimates.values + half_width, errors.std_error
+    )
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _fit_band(
+    key: Key, model: Model, scores: Scores, grid: Array, order: MultiIndex, plan: Plan, alpha: Scalar
+) -> Band:
+    return band(key, derivative_of(model, grid, order), with_smoothing_bias(model, scores), alpha, plan)
+
+
+def confidence_band(
+    key: Key,
+    fit: Fit,
+    grid: Numbers,
+    *,
+    order: Order = 0,
+    alpha: Scalar = 0.05,
+    clusters: Numbers | None = None,
+    hac: bool | int = False,
+    draws: int = DEFAULT_DRAWS,
+) -> Band:
+    """A band that covers the derivative `order` at every grid point with probability 1 − alpha.
+
+    It allows for the shrinkage of a λ suited to the data, but not for that of a λ far too large.
+    """
+    model = model_of(fit)
+    grid, index = checks.as_grid(grid, model.basis.dim), checks.multi_index(order, model.basis.dim)
+    alpha, plan = checks.scalar("alpha", alpha, high=1.0), make_plan(draws)
+    scores = fit_scores(fit, True, clusters, hac)
+    return _fit_band(checks.checked_key(key), model, scores, grid, index, plan, alpha)

@@ -1,0 +1,127 @@
+"""Monte Carlo in batches of antithetic pairs: bounded memory, a target error, and any number of devices."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float, PyTree
+
+from kshape._base import checks
+from kshape._base.arrays import Array, Key, is_concrete
+from kshape._base.errors import ConvergenceWarning, Status, warn
+from kshape._base.limits import MAX_DRAWS, checked_count
+from kshape._base.mesh import AXIS, WHOLE, flat_mesh, on_devices
+
+DEFAULT_DRAWS = 10_000
+_PAIRS_PER_BATCH = 1000
+_PAIRS_PER_TARGETED_BATCH = 250
+
+T = TypeVar("T")
+
+
+class Plan(NamedTuple):
+    """How much to simulate, and where. Static under jit."""
+
+    pairs: int  # exactly, or at most when there is a target
+    target: float | None
+    mesh: Mesh | None
+
+    @property
+    def batch(self) -> int:
+        batches = -(-self.pairs // (_PAIRS_PER_BATCH if self.target is None else _PAIRS_PER_TARGETED_BATCH))
+        return -(-self.pairs // batches)
+
+
+def make_plan(draws: int | None, mc_error: float | None = None, mesh: Mesh | None = None) -> Plan:
+    if mc_error is not None:
+        if not is_concrete(mc_error):
+            raise ValueError("mc_error must be static under jit")
+        mc_error = float(checks.scalar("mc_error", mc_error, high=1.0))
+    if draws is None:
+        draws = DEFAULT_DRAWS if mc_error is None else MAX_DRAWS
+    return Plan((checked_count("draws", draws, 100, MAX_DRAWS) + 1) // 2, mc_error, flat_mesh(mesh))
+
+
+class _Progress(NamedTuple):
+    total: PyTree
+    done: int | jax.Array  # in batches
+    wanted: int | jax.Array
+
+
+def simulate(
+    key: Key,
+    plan: Plan,
+    tally: Callable[[Key, Float[jax.Array, " pairs"]], T],
+    zero: T,
+    error: Callable[[T], jax.Array],
+) -> T:
+    """The sum over batches of `tally(key, counted)`, where `counted` masks the pairs past the plan.
+
+    A batch's key depends on its number alone, so the sum does not depend on which device ran it.
+    """
+    size = plan.batch
+    batches = -(-plan.pairs // size)
+
+    def run(first: int | jax.Array, last: int | jax.Array, stride: int) -> T:
+        def add(turn: jax.Array, total: T) -> T:
+            number = first + turn * stride
+            counted = (number * size + jnp.arange(size) < plan.pairs).astype(float)
+            return jax.tree.map(jnp.add, total, tally(jax.random.fold_in(key, number), counted))
+
+        return jax.lax.fori_loop(0, -(-(last - first) // stride), add, zero)
+
+    def run_range(first: int | jax.Array, last: int | jax.Array) -> T:
+        if plan.mesh is None:
+            return run(first, last, 1)
+        devices = plan.mesh.size
+
+        def share(first: jax.Array, last: jax.Array) -> T:
+            return jax.lax.psum(run(first + jax.lax.axis_index(AXIS), last, devices), AXIS)
+
+        return on_devices(share, plan.mesh, WHOLE)(jnp.asarray(first), jnp.asarray(last))
+
+    if (target := plan.target) is None:
+        return run_range(0, batches)
+
+    def extend(state: _Progress) -> _Progress:
+        total = jax.tree.map(jnp.add, state.total, run_range(state.done, state.wanted))
+        needed = jnp.ceil(state.wanted * jnp.nan_to_num(error(total) / target) ** 2)
+        return _Progress(total, state.wanted, jnp.minimum(needed, batches).astype(int))
+
+    return jax.lax.while_loop(lambda state: state.done < state.wanted, extend, _Progress(zero, 0, 1)).total
+
+
+class Simulated(Protocol):
+    """The fields that all results of a test share."""
+
+    @property
+    def status(self) -> Array: ...
+    @property
+    def converged(self) -> Array: ...
+    @property
+    def failed_draws(self) -> Array: ...
+    @property
+    def mc_error(self) -> Array: ...
+
+
+def report_failures(result: Simulated, plan: Plan) -> None:
+    """Outside a trace, raise for bad input, and warn where a simulation fell short."""
+    if not is_concrete(result):
+        return
+    status = np.asarray(result.status)
+    checks.raise_on_failure(np.where(status == Status.NOT_CONVERGED, 0, status))
+    if not np.all(result.converged):
+        outcome = ", so the p-value is NaN" if status.any() else ""
+        message = (
+            f"{int(np.sum(result.failed_draws)):,} draws failed{outcome}: {Status.NOT_CONVERGED.message}"
+        )
+        warn(message, ConvergenceWarning)
+    elif plan.target is not None and np.max(result.mc_error) > plan.target:
+        message = (
+            f"the Monte Carlo error is {np.max(result.mc_error):.2g} after the limit of "
+            f"{2 * plan.pairs:,} draws, above the target of {plan.target:g}"
+        )
+        warn(message, ConvergenceWarning)

@@ -1,0 +1,102 @@
+"""Each window's contrast across portfolios as a time series, and the scores of its mean."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base.arrays import Array, Scalar, concatenated
+from kshape._base.limits import checked_count
+from kshape._testing import (
+    Constraint,
+    Question,
+    Slacks,
+    Windows,
+    cell_windows,
+    divided_differences,
+    local_polynomials,
+)
+from kshape._uncertainty import (
+    Dependence,
+    Estimates,
+    Independent,
+    Scores,
+    Serial,
+    bartlett_lag,
+    series_scores,
+)
+from kshape.studies._portfolios.panel import Panel
+from kshape.studies._report import Violations
+
+_DATES_PER_CHUNK = 256
+
+
+class Series(NamedTuple):
+    slack: Float[np.ndarray, "windows dates"]
+    prior: Float[Array, " windows"]
+    places: Violations  # of every window
+
+
+def _window_returns(
+    panel: Panel, window: Float[Array, "windows ranks"], order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """By date, each window's contrast times its precision, and that precision.
+
+    Contrasts use each date's own characteristics, so whatever is common to a date cancels in them.
+    """
+    returns, precisions = [], []
+    for start in range(0, len(panel.returns), _DATES_PER_CHUNK):
+        dates = slice(start, start + _DATES_PER_CHUNK)
+        x = panel.x if len(panel.x) == 1 else panel.x[dates]
+        weighted, precision = local_polynomials(x - x[:, :1], panel.sizes * 1.0, window, order)
+        returns.append((weighted @ panel.returns[dates, :, None])[..., 0])
+        precisions.append(np.broadcast_to(precision, returns[-1].shape))
+    return np.concatenate(returns), np.concatenate(precisions)
+
+
+def _series(panel: Panel, constraint: Constraint, bound: Scalar, neighbours: bool) -> Series:
+    if neighbours:
+        runs = divided_differences(panel.typical, constraint.order) != 0
+        window, prior = Windows(runs, np.ones(len(runs)))
+    else:
+        window, prior = cell_windows(len(panel.typical), constraint.order)
+    weighted, precision = _window_returns(panel, window, constraint.order)
+    usable = precision.sum(0) > 0
+    mean_precision = precision.mean(0)[usable]
+    slack = constraint.sign * (weighted - bound * precision)[:, usable] / mean_precision
+    rounding = 1e-12 * np.abs(panel.returns).max() / np.sqrt(mean_precision)
+    slack = np.where(np.abs(slack) < rounding, 0.0, slack)
+    members = np.where(window[usable] > 0, panel.typical, np.nan)
+    places = Violations(
+        shape=np.full(len(members), constraint.name),
+        low=np.nanmin(members, axis=1),
+        high=np.nanmax(members, axis=1),
+        lines=np.ones((len(members), 1), bool),
+    )
+    return Series(slack.T, prior[usable], places)
+
+
+def window_series(question: Question, panel: Panel) -> Series:
+    return concatenated(
+        [_series(panel, constraint, bound, question.printed) for constraint, bound in question.bounded]
+    )
+
+
+def chosen_dependence(series: Float[np.ndarray, "dates k"], hac: bool | int, min_lag: int = 0) -> Dependence:
+    if hac is False:
+        return Independent()
+    if hac is not True:
+        return Serial(checked_count("hac (the lag)", hac, 0, len(series) - 1))
+    centred = series - series.mean(0)
+    persistence = np.sum(centred[1:] * centred[:-1], axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
+    return Serial(max(int(bartlett_lag(persistence.mean(), len(series))), min_lag))
+
+
+def mean_slacks(series: Series, dependence: Dependence) -> tuple[Slacks, Scores]:
+    """The windows' series span few directions, and the scores are taken in those."""
+    size = np.sqrt(np.mean(series.slack**2, axis=1)) + 1e-300
+    standardised = series.slack.T / size
+    _, singular, directions = np.linalg.svd(standardised, full_matrices=False)
+    directions = directions[: max(np.sum(singular > 1e-10 * singular[0]), 1)]
+    means = Estimates(series.slack.mean(1), size[:, None] * directions.T)
+    return Slacks(means, series.prior), series_scores(standardised @ directions.T, dependence)

@@ -1,0 +1,103 @@
+"""The tables of a report: the curve and its bands, where the shape fails, and the nearest curve with it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from kshape._base.arrays import Scalar
+from kshape._base.limits import MAX_DRAWS
+from kshape._testing import Question, divided_differences, reverse_pvalue
+from kshape._uncertainty import Band, Estimates, Scores, band, make_plan, spread
+from kshape.studies._report.picture import QUANTITIES, Table
+from kshape.studies._report.violations import Violations
+
+_BAND_DRAWS = 4000
+_DRAWS_BEYOND_BAND = 20
+
+
+class Curves(NamedTuple):
+    """The function and its tested derivatives on a grid, by order, with the scores of their errors."""
+
+    derivatives: dict[int, Estimates]
+    scores: Scores
+
+    def bands(self, question: Question) -> dict[int, Band]:
+        draws = np.clip(_DRAWS_BEYOND_BAND / question.alpha, _BAND_DRAWS, MAX_DRAWS)
+        plan = make_plan(int(draws))
+        return {
+            order: band(question.key, estimates, self.scores, question.alpha, plan)
+            for order, estimates in self.derivatives.items()
+        }
+
+    def reverse_pvalue(
+        self,
+        question: Question,
+        floors: Sequence[Scalar] = (0.0, 0.0, 0.0),
+        where: np.ndarray | slice = slice(None),
+    ) -> float:
+        tested = [self.derivatives[constraint.order] for constraint in question.constraints]
+        tested = [Estimates(own.values[where], own.loadings[where]) for own in tested]
+        errors = [spread(self.scores, own.loadings) for own in tested]
+        return float(reverse_pvalue(question, tested, errors, floors))
+
+
+def difference_curves(
+    question: Question, scores: Scores, x: Float[np.ndarray, " n"], means: Estimates
+) -> Curves:
+    """With few values of x, the derivatives are the differences between their means."""
+    return Curves({order: means.combined(divided_differences(x, order)) for order in question.orders}, scores)
+
+
+def nearest_values(
+    question: Question, x: np.ndarray, estimate: np.ndarray, std_error: np.ndarray
+) -> np.ndarray:
+    """The values on increasing `x` that obey the null and are closest to `estimate`, in standard errors."""
+    from scipy.optimize import nnls
+
+    pairs = question.bounded
+    rows = np.concatenate([c.sign * divided_differences(x, c.order) for c, _ in pairs])
+    limits = np.concatenate([np.full(max(len(x) - c.order, 0), c.sign * bound) for c, bound in pairs])
+    scale = np.maximum(std_error, 1e-3 * std_error.max()) if std_error.max() > 0 else np.ones(len(x))
+    norms = np.linalg.norm(rows * scale, axis=1)
+    shortfall = (limits - rows @ estimate) / norms
+    if not (shortfall > 0).any():
+        return estimate.copy()
+    # Least-distance programming, which Lawson and Hanson reduce to one non-negative least squares.
+    system = np.vstack([(rows * scale).T / norms, shortfall / shortfall.max()])
+    target = np.append(np.zeros(len(x)), 1.0)
+    residual = system @ nnls(system, target, maxiter=50 * len(rows))[0] - target
+    if residual[-1] > -1e-14:
+        return np.full(len(x), np.nan)  # no values obey all the shapes and bounds
+    return estimate - scale * shortfall.max() * residual[:-1] / residual[-1]
+
+
+def _nearest_on_each_line(question: Question, table: Table, line: Int[np.ndarray, " n"]) -> np.ndarray:
+    nearest = np.empty(len(line))
+    for number in np.unique(line):
+        own = np.flatnonzero(line == number)
+        distinct, first, back = np.unique(table["x"][own], return_index=True, return_inverse=True)
+        estimate, std_error = table["fit"][own[first]], table["fit_std_error"][own[first]]
+        nearest[own] = nearest_values(question, distinct, estimate, std_error)[back]
+    return nearest
+
+
+def curve_table(
+    question: Question,
+    x: Float[np.ndarray, " n"],
+    line: Int[np.ndarray, " n"],
+    curves: Curves,
+    violations: Violations,
+) -> Table:
+    """A row for each grid point. A slope between two points stands in the row of the second."""
+    table: Table = {"x": x}
+    for order, own in curves.bands(question).items():
+        missing = len(x) - len(own.estimate)
+        gaps = min(missing, 1), max(missing - 1, 0)
+        columns = {"": own.estimate, "_lower": own.lower, "_upper": own.upper, "_std_error": own.std_error}
+        for suffix, values in columns.items():
+            table[QUANTITIES[order] + suffix] = np.pad(values, gaps, constant_values=np.nan)
+    table["nearest"] = _nearest_on_each_line(question, table, line)
+    table["violation"] = np.any(violations.cover(x, line), axis=0)
+    return table

@@ -1,0 +1,39 @@
+"""What the tables and the plots of a report are made of."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+Table = dict[str, np.ndarray]
+QUANTITIES = ("fit", "slope", "curvature")
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def one_row(values: Mapping[str, object]) -> Table:
+    return {name: np.array([value]) for name, value in values.items()}
+
+
+class Picture(NamedTuple):
+    """What a plot needs beyond the tables."""
+
+    x_label: str
+    y_label: str
+    line: Int[np.ndarray, " n"]  # which curve each row of the table lies on
+    data: tuple[np.ndarray, np.ndarray] | None = None
+    discrete: bool = False
+    state_label: str = ""
+
+
+class Scene(NamedTuple):
+    """All that is drawn."""
+
+    tables: Mapping[str, Table]
+    picture: Picture
+    title: str
+    alpha: float
+    limits: tuple[tuple[int, float], ...]  # the order and the bound of each shape

@@ -1,0 +1,247 @@
+"""What a study returns."""
+
+import html
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kshape._base.errors import ConvergenceWarning
+from kshape._testing import Verdict
+from kshape.studies._report.picture import Picture, Scene, Table
+from kshape.studies._shared.scope import Inquiry, study_scope
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_SUMMARISED = {
+    "states": "By state",
+    "acceptance": "On random grids",
+    "sharpe": "Out of sample",
+    "filters": "Removed",
+}
+_LISTED_VIOLATIONS = 6
+
+
+class _LazyTables(Mapping[str, Table]):
+    """Made when first read, so that a caller who wants the p-value alone does not pay for them."""
+
+    def __init__(self, make: Callable[[], dict[str, Table]]) -> None:
+        self._make = make
+
+    @cached_property
+    def _made(self) -> dict[str, Table]:
+        return study_scope(self._make)()
+
+    def __getitem__(self, name: str) -> Table:
+        return self._made[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._made)
+
+    def __len__(self) -> int:
+        return len(self._made)
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Table]]]:
+        return dict, (self._made,)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """A verdict, with what it rests on. Print it, or see `plot`, `to_frame` and `to_dict`.
+
+    Attributes:
+        null, alternative: the hypotheses, in words.
+        statistic, pvalue, critical_value, mc_error: as in `kshape.wald_test`.
+        rejected: whether the p-value is below `alpha`.
+        converged: whether the simulation of the p-value met its targets.
+        reverse_pvalue: of the null that the shape fails to hold strictly at some grid point. A small value is
+            evidence for the strict shape, which a large `pvalue` is not.
+        n_obs, n_dropped: rows or dates used, and left out.
+        choices: the kernel, λ, grid and covariance that were used.
+        notes: warnings and remarks.
+    """
+
+    null: str
+    alternative: str
+    statistic: float
+    pvalue: float
+    critical_value: float
+    mc_error: float
+    alpha: float
+    rejected: bool
+    converged: bool
+    reverse_pvalue: float
+    n_obs: int
+    n_dropped: int
+    choices: dict[str, Any]
+    notes: tuple[str, ...]
+    _tables: Mapping[str, Table] = field(repr=False)
+    _picture: Picture = field(repr=False)
+    _limits: tuple[tuple[int, float], ...] = field(repr=False)  # the order and the bound of each shape
+
+    @property
+    def verdict(self) -> str:
+        level = f"{100 * self.alpha:g}%"
+        if np.isnan(self.pvalue):
+            return "No verdict: the p-value could not be computed."
+        if self.rejected:
+            return f"Rejected at the {level} level."
+        if self.reverse_pvalue < self.alpha:
+            return f"Not rejected at the {level} level. The reverse test finds evidence for the strict shape."
+        return f"Not rejected at the {level} level. That alone is no evidence that the shape holds."
+
+    def _failing_places(self) -> list[str]:
+        found, places = self._tables["violations"], []
+        for row, shape in enumerate(found["shape"]):
+            where = f" ({found['where'][row]})" if "where" in found else ""
+            places.append(f"{shape} on [{found['low'][row]:.4g}, {found['high'][row]:.4g}]{where}")
+        if len(places) > _LISTED_VIOLATIONS:
+            places[_LISTED_VIOLATIONS:] = [f"{len(places) - _LISTED_VIOLATIONS} more"]
+        return places
+
+    def _facts(self) -> list[tuple[str, str]]:
+        places = self._failing_places()
+        return [
+            ("null", self.null),
+            ("alternative", self.alternative),
+            ("verdict", self.verdict),
+            ("p-value", f"{_probability(self.pvalue)} (Monte Carlo error {self.mc_error:.1g})"),
+            ("statistic", f"{self.statistic:.4g} (critical value {self.critical_value:.4g})"),
+            *([("fails", "; ".join(places))] if places else []),
+            ("reverse p-value", _probability(self.reverse_pvalue)),
+            ("observations", f"{self.n_obs:,}"),
+            *((name, _cell(value)) for name, value in self.choices.items()),
+            *(("note", note) for note in self.notes),
+        ]
+
+    def _summarised(self) -> list[tuple[str, list[list[str]]]]:
+        """Titles, and rows of text with the header first."""
+        summaries = []
+        for name, title in _SUMMARISED.items():
+            if table := self._tables.get(name):
+                rows = [list(map(_cell, row)) for row in zip(*table.values(), strict=True)]
+                summaries.append((title, [list(table), *rows]))
+        return summaries
+
+    def __str__(self) -> str:
+        lines = [
+            textwrap.fill(text, 100, initial_indent=f"{name:<17}", subsequent_indent=" " * 17)
+            for name, text in self._facts()
+        ]
+        for title, rows in self._summarised():
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ["", title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def to_html(self) -> str:
+        def cells(tag: str, texts: Iterable[str]) -> str:
+            return "".join(f'<{tag} style="text-align:left">{_escaped(text)}</{tag}>' for text in texts)
+
+        parts = [
+            "<table>",
+            *(f"<tr>{cells('th', [name])}{cells('td', [text])}</tr>" for name, text in self._facts()),
+            "</table>",
+        ]
+        for title, (header, *rows) in self._summarised():
+            parts += [f"<table><caption>{title}</caption><tr>{cells('th', header)}</tr>"]
+            parts += [*(f"<tr>{cells('td', row)}</tr>" for row in rows), "</table>"]
+        # The classes tell notebooks not to read dollar signs as mathematics.
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+    _repr_html_ = to_html
+
+    def to_frame(self, table: str | None = None) -> "pd.DataFrame":
+        """One of the report's tables. The default is "curve", or "states" for the discount factor."""
+        import pandas as pd
+
+        if table is not None and table not in self._tables:
+            raise ValueError(f"this report has no table {table!r}; it has {', '.join(self._tables)}")
+        return pd.DataFrame(self._tables[table or next(iter(self._tables))])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, in plain Python types. NaN becomes None, and infinities the strings "Infinity" and
+        "-Infinity", so the result is valid JSON."""
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return _plain({**public, "verdict": self.verdict, "tables": dict(self._tables)})
+
+    def plot(self, kind: str = "curve") -> "Figure":
+        """The data, the fit and each tested derivative, with bands and the violations marked.
+
+        For the discount factor, `kind` may also be "ecdf" or "portfolio".
+        """
+        from kshape.studies._report.plots import draw
+
+        outcome = "rejected" if self.rejected else "not rejected"
+        title = f"Null: {self.null}\n{outcome}, p = {self.pvalue:.2g}"
+        return draw(Scene(self._tables, self._picture, title, self.alpha, self._limits), kind)
+
+
+def _probability(value: float) -> str:
+    return "< 1e-10" if value < 1e-10 else f"{value:.3g}"
+
+
+def _cell(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _escaped(text: str) -> str:
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.astype(str).tolist() if value.dtype.kind == "M" else value.tolist()
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def make_report(
+    inquiry: Inquiry,
+    verdict: Verdict,
+    *,
+    null: str,
+    reverse_pvalue: float,
+    n_obs: int,
+    n_dropped: int,
+    choices: dict[str, Any],
+    tables: Callable[[], dict[str, Table]],
+    picture: Picture,
+) -> Report:
+    question, notes = inquiry.question, inquiry.notes
+    target = question.plan.target
+    precise = target is None or verdict.mc_error <= target
+    if question.printed:
+        notes.append("The paper's printed test can reject true nulls far more often than its level.")
+    elif not precise:
+        notes.warn("The Monte Carlo error is above its target: allow more draws.", ConvergenceWarning)
+    return Report(
+        null=null,
+        alternative="it fails somewhere in that range",
+        statistic=float(verdict.statistic),
+        pvalue=float(verdict.pvalue),
+        critical_value=float(verdict.critical_value),
+        mc_error=float(verdict.mc_error),
+        alpha=float(question.alpha),
+        rejected=bool(verdict.pvalue < question.alpha),
+        converged=bool(verdict.converged and (precise or question.printed)),
+        reverse_pvalue=reverse_pvalue,
+        n_obs=n_obs,
+        n_dropped=n_dropped,
+        choices={"method": question.method, **choices, "seed": inquiry.seed},
+        notes=tuple(notes),
+        _tables=_LazyTables(tables),
+        _picture=picture,
+        _limits=tuple((c.order, float(bound)) for c, bound in question.bounded),
+    )

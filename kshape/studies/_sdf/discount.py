@@ -1,0 +1,142 @@
+"""The estimate of the discount factor M = 1 − h, and its uncertainty."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base.arrays import Array
+from kshape._base.pytree import pytree
+from kshape._fitting import Block, Model, fit_rows, lam_at_edf, refitted
+from kshape._uncertainty import Estimates, FitScorer, Scores, checked_dependence, derivative_on_host
+from kshape.kernels._algebra import KernelLike
+from kshape.options._chains import Chains
+from kshape.options._implied import ImpliedLaw, implied_law, risk_neutral_covariance
+from kshape.options._table import last_trading_day
+from kshape.studies._sdf.design import Design, choose_design, widened
+
+_STATE_NEIGHBOURHOOD = 0.125
+
+
+def overlap(chains: Chains) -> tuple[int, float]:
+    """The most later dates that a holding period overlaps, and the most that this can multiply a variance by.
+
+    Claims on two periods are no more correlated than the periods' returns (Gebelein's inequality).
+    """
+    start, stop = chains.date.astype(int), last_trading_day(chains.expiry, chains.date).astype(int)
+    lags = int(np.max(np.searchsorted(start, stop) - np.arange(len(start)) - 1).clip(min=0))
+    length, total = np.maximum(stop - start, 1), 0.0
+    for lag in range(1, lags + 1):
+        shared = (np.minimum(stop[:-lag], stop[lag:]) - start[lag:]).clip(min=0)
+        total += np.sum(shared / np.sqrt(length[:-lag] * length[lag:]))
+    return lags, 1 + 2 * total / len(start)
+
+
+@pytree
+class _ScoresAndPayoffs(FitScorer):
+    """The fit's scores, followed by the features' centred excess payoffs, which owe nothing to the fit."""
+
+    @property
+    def width(self) -> int:
+        return 2 * self.model.basis.size
+
+    def extended(
+        self, scores: Array, block: Block, features: Array, residuals: Array
+    ) -> Float[Array, "rows k"]:
+        return jnp.concatenate([scores, features], axis=1)
+
+
+class Discount(NamedTuple):
+    chains: Chains
+    design: Design
+    model: Model
+    law: ImpliedLaw
+    scores: Scores
+    to_reciprocal: np.ndarray | None  # (Σ_Q + λ)⁻¹, in the fit's whitened coordinates
+    choices: dict[str, object]
+
+    def law_near(self, state: float | None) -> tuple[np.ndarray, np.ndarray]:
+        if state is None:
+            return self.law.pooled()
+        distance = np.abs(self.design.rank_of(self.chains.state) - self.design.rank_of(state))
+        return self.law.pooled(distance <= max(_STATE_NEIGHBOURHOOD, distance.min()))
+
+    def _of_h(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
+        points, index = returns[:, None], (order,) + (0,) * (state is not None)
+        if state is not None:
+            points = np.column_stack([returns, np.full(len(returns), self.design.rank_of(state))])
+        values, loadings = derivative_on_host(self.model, points, index)
+        payoff_columns = len(self.scores.covariance) - loadings.shape[1]
+        return Estimates(values, np.pad(loadings, [(0, 0), (0, payoff_columns)]))
+
+    def _mean_payoffs(self) -> np.ndarray:
+        return np.asarray(self.model.moments.target) / len(self.chains.date)
+
+    def unlevelled(self, returns: np.ndarray, state: float | None) -> Estimates:
+        """M, up to a constant."""
+        return self._of_h(returns, state, 0).scaled(-1)
+
+    def derivative(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
+        """Of M in R. Excess payoffs leave h's level free, so it is set to give M a mean of 1."""
+        h = self._of_h(returns, state, order)
+        if order:
+            return h.scaled(-1)
+        lattice, mass = self.law_near(state)
+        price = self._of_h(lattice, state, 0).combined(mass[None])
+        level = 1 + self._mean_payoffs() @ self.model.coef
+        return Estimates(level - (h.values - price.values), price.loadings - h.loadings)
+
+    def reciprocal(self, returns: np.ndarray, state: float | None) -> Estimates:
+        """1/M, up to a constant: the mean-variance optimum under the risk-neutral covariance.
+
+        It rises exactly where M falls, and is linear in the mean payoffs, with no sample covariance in it.
+        """
+        assert self.to_reciprocal is not None
+        loadings = self._of_h(returns, state, 0).loadings[:, : len(self.to_reciprocal)] @ self.to_reciprocal
+        values = loadings @ (self._mean_payoffs() @ self.model.root)
+        return Estimates(values, np.hstack([np.zeros_like(loadings), loadings]))
+
+
+def estimate(
+    chains: Chains,
+    *,
+    paper: bool,
+    kernel: KernelLike | None = None,
+    lam: float | None = None,
+    rank: int | None = None,
+    hac: bool | int | None = None,
+) -> Discount:
+    """The trend is an unpenalised quadratic, so that shrinkage adds no slope or curvature of its own."""
+    chains, dates = widened(chains), len(chains.date)
+    design = choose_design(chains, slice(None), kernel, rank, 2)
+    rows = design.rows(chains)
+    model = fit_rows(rows, design.basis, n_terms=2, centred=True, lam=np.array(1.0))
+    wanted = min((2 + 0.5 * dates**0.3) * design.basis.dim**0.7, max(dates / 4, 3.5))
+    model = refitted(model, lam_at_edf(model, wanted) if lam is None else lam)
+    lags, inflation = overlap(chains)
+    if hac is None:
+        hac = min(2 * lags, dates // 3) or False
+    scorer = (FitScorer if paper else _ScoresAndPayoffs)(model, 0.0)
+    model, scores = jax.device_get((model, checked_dependence(rows, None, hac).scores(scorer, rows)))
+    law, to_reciprocal = implied_law(chains.moneyness, chains.price), None
+    covariance = "sample" + ("" if scores.lag is None else f" HAC (Bartlett lag {int(scores.lag)})")
+    if not paper:
+        priced = risk_neutral_covariance(rows, design.basis, model.root, chains.moneyness, law)
+        # Read as a prior, the penalty is also the variance of the smoothing bias.
+        penalty = model.whitened_penalty
+        unseen = np.diag(np.diag(priced + penalty) == 0)  # terms constant in R have no excess payoff
+        to_reciprocal = np.linalg.inv(priced + penalty + unseen)
+        # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.
+        scores = scores._replace(under_null=np.tile(inflation * priced + penalty, (2, 2)), units=None)
+        covariance = f"the larger of the risk-neutral one, from the quotes, and the {covariance} one"
+    choices = {
+        "kernel": design.label,
+        "rank": int(model.basis.rank),
+        "lam": float(model.lam),
+        "tuning": "by degrees of freedom" if lam is None else "given",
+        "edf": float(model.edf),
+        "covariance": covariance,
+    }
+    return Discount(chains, design, model, law, scores, to_reciprocal, choices)

@@ -1,0 +1,99 @@
+"""The joint test of the discount factor over places."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from kshape._base.arrays import Array, Scalar, concatenated
+from kshape._testing import (
+    Constraint,
+    Question,
+    Slacks,
+    Verdict,
+    Windows,
+    cell_windows,
+    constants,
+    decide,
+    innermost,
+    local_polynomials,
+)
+from kshape._uncertainty import Estimates
+from kshape.studies._sdf.discount import Discount
+from kshape.studies._sdf.places import Place
+
+_WINDOW_CELLS = 16
+
+
+class _Averages(NamedTuple):
+    """Of one shape's signed derivative, over windows of the returns."""
+
+    slack: Estimates
+    prior: Float[Array, " windows"]
+    covered: Bool[Array, "windows n"]
+
+
+def _windows(place: Place, order: int) -> Windows:
+    windows = cell_windows(_WINDOW_CELLS, order)
+    length = np.sqrt(place.mass)  # between even steps in R and in probability
+    position = (np.cumsum(length) - length / 2) / length.sum()
+    whole, share = windows.weight.all(1), constants.WHOLE_RANGE_SHARE
+    prior = (1 - share) * windows.prior + share * whole / whole.sum()
+    return Windows(windows.weight[:, (position * _WINDOW_CELLS).astype(int)], prior)
+
+
+def _averages(discount: Discount, place: Place, constraint: Constraint, bound: Scalar) -> _Averages:
+    """Weighting by risk-neutral mass makes each average the payoff of least variance with the right sign."""
+    weight, prior = _windows(place, constraint.order)
+    monotone = constraint.order == 1 and bound == 0
+    mass = place.mass if monotone else (place.mass / place.mass.max()) ** constants.CONCENTRATION
+    contrasts, precision = local_polynomials(place.grid - 1, mass, weight, constraint.order)
+    if not precision.any():
+        raise ValueError(
+            f"testing {constraint.name!r} needs at least {constraint.order + 1} distinct grid points"
+        )
+    if constraint.order == 0:
+        values = discount.derivative(place.grid, place.state, 0)
+    elif monotone:
+        values = discount.reciprocal(place.grid, place.state).scaled(-1)
+    else:
+        values = discount.unlevelled(place.grid, place.state)
+    # Scaled to like variances, so that summing over states weights them alike.
+    scale = constraint.sign / np.sqrt(np.where(precision > 0, precision, np.inf))
+    slack = values.combined(scale[:, None] * contrasts).shifted(-scale * precision * bound)
+    return _Averages(slack, prior * (precision > 0), weight > 0)
+
+
+def _printed_test(question: Question, discount: Discount, places: list[Place]) -> Verdict:
+    slacks = [
+        constraint.slack(discount.derivative(place.grid, place.state, constraint.order), bound)
+        for constraint, bound in question.bounded
+        for place in places
+    ]
+    points = concatenated(slacks)
+    verdict = decide(question, Slacks(points, np.ones_like(points.values)), discount.scores)
+    return verdict._replace(flagged=verdict.flagged.reshape(len(question.constraints), len(places), -1))
+
+
+def joint_test(question: Question, discount: Discount, places: list[Place]) -> Verdict:
+    """The test over all places, whose grids have one length. `flagged` is (shapes, places, n)."""
+    if question.printed:
+        return _printed_test(question, discount, places)
+    by_shape = []
+    for constraint, bound in question.bounded:
+        own = [_averages(discount, place, constraint, bound) for place in places]
+        if len(places) > 1:  # the same window in all states together, with half of the prior
+            own.append(jax.tree.map(lambda *parts: np.sum(parts, axis=0), *own))
+        by_shape.append(own)
+    every = concatenated([averages for own in by_shape for averages in own])
+    verdict = decide(question, Slacks(every.slack, every.prior), discount.scores)
+
+    flagged, start = [], 0
+    for own in by_shape:
+        stop = start + len(own) * len(own[0].prior)
+        flags, start = verdict.flagged[start:stop].reshape(len(own), -1), stop
+        for number in range(len(places)):
+            covered = own[number].covered[flags[number] | flags[-1]]
+            flagged.append(covered[innermost(covered)].any(0))
+    return verdict._replace(flagged=np.reshape(flagged, (len(by_shape), len(places), -1)))

@@ -1,0 +1,103 @@
+"""The tables of the discount factor's report."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from kshape._base.arrays import Scalar
+from kshape._testing import Question, Verdict, parse_shape
+from kshape._uncertainty import make_plan
+from kshape.options._chains import Chains
+from kshape.studies._report import Curves, Table, curve_table, joined, one_row, pointwise_violations
+from kshape.studies._sdf.discount import Discount
+from kshape.studies._sdf.joint import joint_test
+from kshape.studies._sdf.places import Place
+from kshape.studies._shared.scope import Inquiry
+
+_PAPER_SHAPES = ("decreasing", "convex", "concave")
+_PAPER_GRID_DRAWS = 200
+
+
+def _state_label(place: Place) -> dict[str, object]:
+    return {} if place.state is None else {"state": place.state}
+
+
+def curves_at(question: Question, discount: Discount, place: Place) -> Curves:
+    derivatives = {order: discount.derivative(place.grid, place.state, order) for order in question.orders}
+    return Curves(derivatives, discount.scores)
+
+
+def by_state(
+    question: Question, discount: Discount, places: list[Place], joint: Verdict, name: str
+) -> dict[str, Table]:
+    rows, curve_tables, violation_tables = [], [], []
+    for number, place in enumerate(places):
+        own = joint if len(places) == 1 else joint_test(question, discount, [place])
+        curves, line = curves_at(question, discount, place), np.zeros(len(place.grid), int)
+        violations = pointwise_violations(question, place.grid, line, joint.flagged[:, number])
+        table, found = curve_table(question, place.grid, line, curves, violations), violations.table()
+        if place.state is not None:
+            table = {"state": np.full(len(place.grid), place.state)} | table
+            found["where"] = np.full(len(violations.low), f"{name} = {place.state:.4g}")
+        row = {
+            "low": place.grid[0],
+            "high": place.grid[-1],
+            "statistic": own.statistic,
+            "critical_value": own.critical_value,
+            "pvalue": own.pvalue,
+            "reverse_pvalue": curves.reverse_pvalue(question),
+        }
+        rows.append(one_row(_state_label(place) | row))
+        curve_tables.append(table)
+        violation_tables.append(found)
+    return {"states": joined(rows), "curve": joined(curve_tables), "violations": joined(violation_tables)}
+
+
+def _acceptance(tests: Table, alpha: Scalar) -> dict[str, object]:
+    pvalues = tests["pvalue"]
+    return {
+        "acceptance_rate": np.nan if np.isnan(pvalues).any() else np.mean(pvalues >= alpha),
+        "median_statistic": np.median(tests["statistic"]),
+        "median_critical_value": np.median(tests["critical_value"]),
+    }
+
+
+def on_random_grids(
+    inquiry: Inquiry,
+    discount: Discount,
+    places: list[Place],
+    size: tuple[int, int],
+    *,
+    few_draws: bool,
+    progress: bool,
+) -> dict[str, Table]:
+    """The paper's table: each of its three shapes, in each state, on the same random grids."""
+    from tqdm import tqdm
+
+    unit_grids = np.sort(np.random.default_rng(inquiry.seed).uniform(size=size), axis=1)
+    plan = make_plan(_PAPER_GRID_DRAWS) if few_draws else inquiry.question.plan
+    summaries, details = [], []
+    with tqdm(total=len(_PAPER_SHAPES) * len(places) * size[0], unit="grid", disable=not progress) as bar:
+        for shape, place in itertools.product(_PAPER_SHAPES, places):
+            question = dataclasses.replace(
+                inquiry.question, constraints=parse_shape(shape), bounds=np.zeros(1), plan=plan
+            )
+            labels, rows = {"shape": shape} | _state_label(place), []
+            for grid in place.grid[0] + unit_grids * np.ptp(place.grid):
+                test = joint_test(question, discount, [place._replace(grid=grid)])
+                numbers = {
+                    "statistic": test.statistic,
+                    "pvalue": test.pvalue,
+                    "critical_value": test.critical_value,
+                }
+                rows.append(one_row(labels | numbers))
+                bar.update()
+            details.append(joined(rows))
+            summaries.append(one_row(labels | _acceptance(details[-1], question.alpha)))
+    return {"acceptance": joined(summaries), "grids": joined(details)}
+
+
+def filter_table(chains: Chains) -> Table:
+    quotes, dates = np.array(list(chains.removed.values()), dtype=int).reshape(-1, 2).T
+    return {"reason": np.array(list(chains.removed), dtype=str), "quotes": quotes, "dates": dates}

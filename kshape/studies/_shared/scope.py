@@ -1,0 +1,60 @@
+"""The setting in which a study runs, and what it is asked."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from kshape._base.errors import KshapeWarning, warn
+from kshape._base.limits import checked_count
+from kshape._testing import Question, Shape, make_question
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that the controller finds it)
+
+    return ThreadpoolController()
+
+
+def study_scope(study: Callable[P, T]) -> Callable[P, T]:
+    """Float64 for the duration, and one BLAS thread: idle ones spin, and starve XLA's of their cores.
+
+    NumPy's floating-point warnings are off, as JAX's are: results are checked instead.
+    """
+
+    @functools.wraps(study)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.enable_x64(True),
+            _thread_pools().limit(limits=1, user_api="blas"),
+            np.errstate(all="ignore"),
+        ):
+            return study(*args, **kwargs)
+
+    return scoped
+
+
+class Notes(list[str]):
+    def warn(self, message: str, category: type[Warning] = KshapeWarning) -> None:
+        self.append(message)
+        warn(message, category)
+
+
+class Inquiry(NamedTuple):
+    """One call of a study."""
+
+    question: Question
+    seed: int
+    notes: Notes
+
+
+def open_inquiry(shape: Shape, seed: int, **options: Any) -> Inquiry:
+    seed = checked_count("seed", seed, 0, 2**63 - 1)
+    return Inquiry(make_question(jax.random.key(seed), shape, **options), seed, Notes())
