@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.signal import lfilter
+from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 from kshape._testing import Slacks, cell_windows, decide, local_polynomials, make_question
 from kshape._testing.grid_windows import grid_windows
@@ -33,11 +34,13 @@ def test_windows_far_inside_the_null_cost_almost_nothing():
 
 
 def test_the_statistic_averages_likelihood_ratios():
-    assert_allclose(verdict([-2.0, -1.0, 0.0]).statistic, 2 * np.log(np.mean(np.exp([2, 0.5, 0]))), rtol=1e-6)
+    assert_allclose(
+        verdict([-2.0, -1.0, 0.05]).statistic, 2 * np.log(np.mean(np.exp([2, 0.5, 0]))), rtol=1e-6
+    )
 
 
 def test_copies_of_a_window_are_one_test():
-    assert_allclose(verdict([-2.0] * 3, np.ones((3, 3))).pvalue, verdict([-2.0]).pvalue, rtol=0.03)
+    assert_allclose(verdict([-1.0] * 3, np.ones((3, 3))).pvalue, verdict([-1.0]).pvalue, rtol=0.03)
 
 
 def test_beyond_the_draws_the_pvalue_is_the_union_bound():
@@ -100,3 +103,10 @@ def test_inner_windows_over_cells_match_a_fall_between_rises():
         best = truth - optimize.isotonic_regression(truth).x
         efficiencies.append(-contrasts @ best / np.linalg.norm(contrasts, axis=1) / np.linalg.norm(best))
     assert np.max(efficiencies) > 0.96
+
+
+def test_bartletts_covariance_of_a_series_equals_statsmodels(rng):
+    series = lfilter([1], [1, -0.5], rng.normal(size=(60, 2)), axis=0)
+    assert_allclose(
+        series_scores(series, Serial(7)).covariance, S_hac_simple(series - series.mean(0), 7) / 60
+    )
