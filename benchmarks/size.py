@@ -1,161 +1,69 @@
-"""How often the defaults reject true nulls at 5%. All data are simulated."""
+"""How often the defaults reject true nulls, at 5% and at 1%. All data are simulated."""
 
+import argparse
+import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
-import jax
 import numpy as np
-from scipy.signal import lfilter
 
 import kshape as ks
 from benchmarks import harness
+from benchmarks.awkward import AWKWARD, SHAPES
+from benchmarks.textbook import TEXTBOOK, Rng
 
 SIZES = (200, 1000, 5000)
-Rng = np.random.Generator
 
 
-def autoregressive(rng: Rng, shape: Any, rho: float) -> np.ndarray:
-    """Stationary, with unit variance, along the first axis."""
-    shocks = rng.standard_normal(shape)
-    shocks[1:] *= np.sqrt(1 - rho**2)
-    return lfilter([1.0], [1.0, -rho], shocks, axis=0)
+def with_warnings(pvalues: Callable[[], dict[str, float]]) -> dict[str, float]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = pvalues()
+    return found | {"warned": any(issubclass(own.category, ks.KshapeWarning) for own in caught)}
 
 
-def pvalue(rng: Rng, x: np.ndarray, y: np.ndarray, shape: str, **options: Any) -> float:
-    return ks.studies.regression(x, y, shape, seed=int(rng.integers(2**31)), **options).pvalue
+def replicate_textbook(rng: Rng, name: str, n: int) -> dict[str, float]:
+    return with_warnings(lambda: {"pvalue": TEXTBOOK[name](rng, n)})
 
 
-def curve(
-    truth: Callable[..., Any],
-    shape: str = "increasing",
-    *,
-    noise: Callable[[Rng, np.ndarray], np.ndarray] = lambda rng, x: 0.5 * rng.standard_normal(len(x)),
-    design: Callable[[Rng, int], np.ndarray] = lambda rng, n: rng.uniform(-1, 1, n),
-    **options: Any,
-) -> Callable[[Rng, int], float]:
-    def run(rng: Rng, n: int) -> float:
-        x = design(rng, n)
-        return pvalue(rng, x, truth(x) + noise(rng, x), shape, **options)
-
-    return run
+def replicate_awkward(rng: Rng, name: str, n: int) -> dict[str, float]:
+    return with_warnings(lambda: AWKWARD[name][1](rng, n))
 
 
-def clustered(rng: Rng, n: int, *, shared_x: float) -> float:
-    cluster = np.arange(n) % 30
-    x = shared_x * rng.uniform(-1, 1, 30)[cluster] + (1 - shared_x) * rng.uniform(-1, 1, n)
-    return pvalue(
-        rng,
-        x,
-        0.35 * (rng.standard_normal(30)[cluster] + rng.standard_normal(n)),
-        "increasing",
-        clusters=cluster,
-    )
+def rates(result: dict[str, np.ndarray] | None, key: str = "pvalue") -> str:
+    if result is None or key not in result:
+        return ""
+    pvalues = result[key]
+    failed = f", {np.isnan(pvalues).sum()} NaN" if np.isnan(pvalues).any() else ""
+    return f"{np.mean(pvalues < 0.05):.3f} / {np.mean(pvalues < 0.01):.3f}".replace("0.", ".") + failed
 
 
-def with_controls(rng: Rng, n: int) -> float:
-    x = rng.uniform(-1, 1, n)
-    control, weights = np.sin(3 * x) + 0.5 * rng.standard_normal(n), rng.lognormal(0, 0.5, n)
-    return pvalue(
-        rng, x, 2 * control + 0.5 * rng.standard_normal(n), "increasing", controls=control, weights=weights
-    )
+def warned(results: list[dict[str, np.ndarray] | None]) -> str:
+    return f"{max(result['warned'].mean() for result in results if result):.1%}"
 
 
-def panel(rng: Rng, n: int, *, shape: str, slope: float) -> float:
-    beta = np.linspace(0.5, 1.5, 10)
-    returns = slope * beta + 4 * autoregressive(rng, (n, 1), 0.2) * beta + 2 * rng.standard_t(5, (n, 10))
-    return ks.studies.portfolios(returns, beta, shape, seed=int(rng.integers(2**31))).pvalue
+def textbook_table(options: argparse.Namespace) -> str:
+    cells = [(name, n) for name in TEXTBOOK for n in SIZES]
+    results, rows = harness.run_cells("size", replicate_textbook, cells, options), []
+    for name in TEXTBOOK:
+        if any(own := [results.get((name, n)) for n in SIZES]):
+            rows.append([name, *map(rates, own), warned(own)])
+    return harness.table(["true null", *(f"N = {n:,}" for n in SIZES), "warned"], rows)
 
 
-def mean_variance(
-    rng: Rng, n: int, *, df: float, tuned: bool, derivative: bool = False, method: str = "windows"
-) -> float:
-    """The true h is zero. Without `tuned`, λ = 1e-4."""
-    x, key = rng.uniform(-1, 1, n), int(rng.integers(2**31))
-    with jax.enable_x64(True):
-        obs = ks.functional(x, rng.standard_t(df, n))
-        if derivative:
-            obs += ks.functional(x, 0.3 * rng.standard_t(df, n), order=1)
-        fit = ks.fit_mean_variance(ks.kernels.Gaussian(0.3), obs, lam=1e-4, rank=30)
-        fit = ks.tuning.cross_validate(fit).fit if tuned else fit
-        draws = 400 if method == "paper" else None
-        grid = np.linspace(-0.9, 0.9, 50)
-        return float(
-            ks.shape_test(jax.random.key(key), fit, grid, "increasing", method=method, draws=draws).pvalue
-        )
-
-
-def flat(x: np.ndarray) -> np.ndarray:
-    return np.zeros(len(x))
-
-
-def faint(rng: Rng, x: np.ndarray) -> np.ndarray:
-    return 0.02 * rng.standard_normal(len(x))
-
-
-def persistent(rng: Rng, x: np.ndarray) -> np.ndarray:
-    return 0.5 * autoregressive(rng, len(x), 0.5)
-
-
-def correlated_pair(rng: Rng, n: int) -> np.ndarray:
-    return rng.uniform(-1, 1, (n, 2)) @ np.array([[1.0, 0.4], [0.0, 0.8]])
-
-
-DESIGNS: dict[str, Callable[[Rng, int], float]] = {
-    "flat": curve(flat),
-    "2(x⁺)²": curve(lambda x: 2 * np.maximum(x, 0) ** 2),
-    "tanh 8x": curve(lambda x: np.tanh(8 * x)),
-    "2x⁺": curve(lambda x: 2 * np.maximum(x, 0)),
-    "convex: a line": curve(lambda x: x, "convex"),
-    "convex: |x|": curve(np.abs, "convex"),
-    "convex: exp": curve(np.exp, "convex"),
-    "flat, t(5) noise": curve(flat, noise=lambda rng, x: 0.5 * rng.standard_t(5, len(x))),
-    "flat, heteroskedastic": curve(flat, noise=lambda rng, x: (0.1 + x**2) * rng.standard_normal(len(x))),
-    "a step, noise 0.02": curve(lambda x: 1.0 * (x > 0.2), noise=faint),
-    "convex: |x|, noise 0.02": curve(np.abs, "convex", noise=faint),
-    "flat, lognormal x": curve(flat, design=lambda rng, n: rng.lognormal(size=n)),
-    "flat, x on 7 values": curve(flat, design=lambda rng, n: rng.binomial(6, 0.4, n)),
-    "d = 2, correlated x, sin 3x₂": curve(lambda x: np.sin(3 * x[:, 1]), design=correlated_pair),
-    "flat, a control and weights": with_controls,
-    "flat, AR(1) errors and x, HAC": curve(
-        flat, noise=persistent, design=lambda rng, n: autoregressive(rng, n, 0.8), hac=True
-    ),
-    "flat, AR(1) errors, x is time, HAC": curve(
-        flat, noise=persistent, design=lambda rng, n: np.arange(n), hac=True
-    ),
-    "flat, 30 clusters": partial(clustered, shared_x=0.5),
-    "flat, 30 clusters, x fixed within each": partial(clustered, shared_x=1.0),
-    "portfolios, common factor, flat": partial(panel, shape="increasing", slope=0.0),
-    "portfolios, convex: a line": partial(panel, shape="convex", slope=0.5),
-    "mean-variance, normal": partial(mean_variance, df=1e9, tuned=False),
-    "mean-variance, t(5)": partial(mean_variance, df=5, tuned=False),
-    "mean-variance, normal, λ tuned": partial(mean_variance, df=1e9, tuned=True),
-    "mean-variance, t(5), λ tuned": partial(mean_variance, df=5, tuned=True),
-    "mean-variance, h and h′ terms, λ tuned": partial(mean_variance, df=5, tuned=True, derivative=True),
-    'mean-variance, t(5), `method="paper"`': partial(mean_variance, df=5, tuned=False, method="paper"),
-}
-
-
-def replicate(rng: Rng, design: str, n: int) -> dict[str, float]:
-    return {"pvalue": DESIGNS[design](rng, n)}
+def awkward_table(options: argparse.Namespace) -> str:
+    cells = [(name, n * factor) for name, (n, _) in AWKWARD.items() for factor in (1, 5)]
+    results = harness.run_cells("awkward", replicate_awkward, cells, options)
+    rows = [
+        [name, f"{n:,}", *(rates(own, shape) for shape in SHAPES), warned([own])]
+        for (name, n), own in results.items()
+    ]
+    return harness.table(["data", "N", *SHAPES, "warned"], rows)
 
 
 def main() -> None:
     options = harness.monte_carlo_options(__doc__)
-    results = harness.run_cells(
-        "size", replicate, [(design, n) for design in DESIGNS for n in SIZES], options
-    )
-    rows = [
-        [
-            design,
-            *(
-                harness.rejection_rate(results[design, n]["pvalue"]) if (design, n) in results else ""
-                for n in SIZES
-            ),
-        ]
-        for design in dict.fromkeys(design for design, _ in results)
-    ]
-    harness.publish("size", harness.table(["true null", *(f"N = {n:,}" for n in SIZES)], rows), options)
+    harness.publish("awkward", awkward_table(options), options)
+    harness.publish("size", textbook_table(options), options)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
-from kshape._base.arrays import Array, Key, Numbers, Scalar, concatenated, is_concrete, nan_unless
+from kshape._base.arrays import Array, Key, Numbers, Scalar, concatenated, is_concrete, nan_unless, to_host
 from kshape._base.errors import Status
 from kshape._base.limits import MAX_GRID_POINTS, checked_count
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, on_devices
@@ -189,7 +189,7 @@ def _test_grids(
         if advance is not None:
             jax.block_until_ready(results[-1])
             advance(min(size, total - start))
-    joined = concatenated(jax.device_get(results) if is_concrete(results) else results)
+    joined = concatenated(to_host(results) if is_concrete(results) else results)
     return jax.tree.map(lambda field: jnp.asarray(field[:total]), joined)
 
 

@@ -50,7 +50,7 @@ class CrossValidation(NamedTuple):
     lam: Float[jax.Array, ""]
     fit: Fit  # at `lam`
     lams: Float[Array, " lams"]
-    losses: Float[jax.Array, " lams"]
+    losses: Float[Array, " lams"]
     at_edge: jax.Array
 
 
@@ -93,13 +93,13 @@ def refit(fit: Fit, lam: Scalar) -> Fit:
     return as_fit(refitted(model_of(fit), lam), rows_of(fit))
 
 
-def _checked_lams(model: Model, lams: Any) -> Float[jax.Array, " lams"]:
+def _checked_lams(model: Model, lams: Any) -> Float[Array, " lams"]:
     if lams is None:
         return default_lams(model.basis, model.moments, model.centred)
     lams = checks.finite_array("lams", lams)
     if lams.ndim != 1 or not lams.size or (is_concrete(lams) and lams.min() <= 0):
         raise ValueError("lams must be a non-empty vector of positive numbers")
-    return nan_unless(lams > 0, lams)
+    return jnp.asarray(nan_unless(lams > 0, lams))
 
 
 def cross_validate(

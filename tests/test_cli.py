@@ -104,3 +104,28 @@ def test_help_imports_nothing_heavy():
         [sys.executable, "-X", "importtime", "-m", "kshape", "sdf", "--help"], capture_output=True, text=True
     )
     assert "--settlement" in result.stdout and "numpy" not in result.stderr and "jax" not in result.stderr
+
+
+def test_panel_flags_add_up_and_equal_the_study(run, rng):
+    firm, year = np.divmod(np.arange(625), 25)
+    table = pd.DataFrame(
+        {"firm": firm, "year": year, "x": rng.normal(size=625), "y": rng.uniform(size=625) < 0.4}
+    )
+    table = table.assign(town=rng.choice(list("abc"), 625), code=rng.integers(4, size=625), n=1 + year % 2)
+    table.to_csv("panel.csv", index=False)
+    flags = "--x x --y y --shape convex --controls town --categorical code --absorb firm year --json"
+    flags += " --frequencies n"
+    ways, data = ["firm", "year"], table.astype({"code": "category"})
+    expected = ks.studies.regression(
+        "x", "y", "convex", data=data, controls=["town", "code"], absorb=ways, clusters=ways, frequencies="n"
+    )
+    for start in ("--clusters firm panel.csv --clusters year", "--data panel.csv --clusters firm year"):
+        result = strict_json(run(f"regression {start} {flags}")[1])
+        assert (
+            result["pvalue"] == pytest.approx(expected.pvalue, abs=0.02)
+            and "two ways" in result["choices"]["covariance"]
+        )
+    result = strict_json(run("portfolios panel.csv --long year firm x --json")[1])
+    assert result["pvalue"] == pytest.approx(
+        ks.studies.portfolios("x", "firm", "increasing", data=table, date="year").pvalue
+    )

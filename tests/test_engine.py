@@ -24,8 +24,8 @@ def verdict(z, correlation=None, draws=400_000):
 def test_one_window_is_the_z_test_at_the_price_of_selection():
     found = verdict([-1.0])
     assert_allclose(found.statistic, 1.0, rtol=1e-6)
-    assert_allclose(found.pvalue, 1.04 * stats.norm.cdf(-1.0), rtol=0.01)
-    assert_allclose(found.critical_value, stats.norm.ppf(0.05 / 1.04) ** 2, rtol=0.01)
+    assert_allclose(found.pvalue, 1.08 * stats.norm.cdf(-1.0), rtol=0.01)
+    assert_allclose(found.critical_value, stats.norm.ppf(0.05 / 1.08) ** 2, rtol=0.01)
 
 
 def test_windows_far_inside_the_null_cost_almost_nothing():
@@ -34,19 +34,19 @@ def test_windows_far_inside_the_null_cost_almost_nothing():
 
 
 def test_the_statistic_averages_likelihood_ratios():
-    assert_allclose(
-        verdict([-2.0, -1.0, 0.05]).statistic, 2 * np.log(np.mean(np.exp([2, 0.5, 0]))), rtol=1e-6
-    )
+    assert_allclose(verdict([-2.0, -1.0, 0.1]).statistic, 2 * np.log(np.mean(np.exp([2, 0.5, 0]))), rtol=1e-6)
 
 
 def test_copies_of_a_window_are_one_test():
     assert_allclose(verdict([-1.0] * 3, np.ones((3, 3))).pvalue, verdict([-1.0]).pvalue, rtol=0.03)
 
 
-def test_beyond_the_draws_the_pvalue_is_the_union_bound():
-    found = verdict([-7.0, 0.0])
-    assert_allclose(found.pvalue, 2 * stats.norm.cdf(-np.sqrt(found.statistic)), rtol=1e-6)
-    assert found.flagged.tolist() == [True, False]
+def test_beyond_the_draws_the_pvalue_is_a_close_upper_bound():
+    # So far out, one of independent windows decides alone, which gives the exact tail.
+    for windows in (2, 200):
+        found = verdict([-7.0] + [0.0] * (windows - 1), draws=1000)
+        exact = windows * stats.norm.cdf(-7.0)
+        assert exact < found.pvalue < 15 * exact and found.flagged.sum() == found.flagged[0] == 1
 
 
 def test_the_monte_carlo_error_is_the_spread_over_keys():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import kshape as ks
-from benchmarks.size import correlated_pair
+from benchmarks.textbook import correlated_pair
 from kshape._testing import cell_windows, local_polynomials
 from kshape._uncertainty import spread
 from kshape.studies import regression
@@ -241,3 +241,18 @@ def test_a_band_at_a_tiny_level_is_as_wide_as_one_point_needs(data):
     curve = regression(*data, "increasing", alpha=1e-5).to_frame()
     multiple = (curve["fit_upper"] - curve["fit"]) / curve["fit_std_error"]
     assert np.all(np.isfinite(multiple) & (multiple > stats.norm.isf(1e-5 / 2)))
+
+
+@pytest.mark.parametrize("kind", ["controls", "hac", "effects"])
+def test_rows_streamed_through_jax_equal_rows_kept_on_the_host(kind, data, rng, monkeypatch):
+    groups = rng.integers(25, size=(500, 2))
+    options = {
+        "controls": {"controls": data[0] + rng.normal(size=500), "weights": rng.uniform(1, 2, 500)},
+        "hac": {"hac": True},
+        "effects": {"absorb": groups, "clusters": groups},
+    }[kind]
+    on_host = regression(*data, "increasing", **options)
+    monkeypatch.setattr(smoother, "LARGE_SAMPLE", 100)
+    streamed = regression(*data, "increasing", **options)
+    assert_allclose(streamed.statistic, on_host.statistic, rtol=1e-6)
+    assert_allclose(streamed.to_frame()["fit_std_error"], on_host.to_frame()["fit_std_error"], rtol=1e-5)

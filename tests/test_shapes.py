@@ -105,3 +105,16 @@ def test_mean_variance_errors_are_no_smaller_than_at_zero(key, rng):
     at_zero = 1 / np.sqrt(weights.var() * 4000)
     assert np.sqrt(ks.covariance(fit, [1.0])[0, 0] / 4000) < 0.9 * at_zero
     assert_allclose(ks.shape_test(key, fit, [1.0], "positive").std_error, at_zero, rtol=1e-6)
+
+
+def test_dummies_for_the_clusters_leave_the_errors_finite(key, rng):
+    unit, x = np.arange(600) // 20, rng.uniform(-1, 1, 600)
+    y, kernel = -0.6 * x + rng.normal(size=600), ks.kernels.Gaussian(0.5)
+    fit = ks.fit_least_squares(
+        kernel, ks.functional(x), y, lam=1e-2, rank=10, trend=1, controls=np.eye(30)[unit, 1:]
+    )
+    plain, corrected = (
+        np.diag(ks.covariance(fit, GRID, order=1, clusters=unit, leverage=on)) for on in (False, True)
+    )
+    assert_allclose(corrected, plain * (30 / 29) ** 2, rtol=0.01)
+    assert ks.shape_test(key, fit, GRID, "increasing", clusters=unit).pvalue < 1e-3

@@ -12,7 +12,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 Array = jax.Array | np.ndarray
@@ -31,7 +31,9 @@ def is_concrete(*values: object) -> bool:
 
 
 def on_host(*values: object) -> bool:
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+    return not any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values) if type(leaf) is not np.ndarray
+    )
 
 
 def array_module(*values: object) -> ModuleType:
@@ -40,14 +42,20 @@ def array_module(*values: object) -> ModuleType:
 
 
 def jit_unless_on_host(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function written with `array_module`."""
-    compiled = jax.jit(function)
+    """For a function written with `array_module`. Its arguments of type bool are static."""
+    flags = [name for name, kind in function.__annotations__.items() if kind is bool and name != "return"]
+    compiled = jax.jit(function, static_argnames=flags)
 
     @functools.wraps(function)
     def chosen(*args: P.args, **kwargs: P.kwargs) -> T:
         return (function if on_host(args, kwargs) else compiled)(*args, **kwargs)
 
     return chosen
+
+
+def to_host(tree: T) -> T:
+    """In NumPy. For many small leaves this is several times as fast as `jax.device_get`."""
+    return jax.tree.map(np.asarray, tree)
 
 
 def without_gradient(tree: T) -> T:
@@ -58,6 +66,28 @@ def concatenated(trees: Sequence[T]) -> T:
     """Trees of one structure, joined along the first axis of each leaf."""
     join = array_module(trees).concatenate
     return jax.tree.map(lambda *leaves: join(leaves), *trees)
+
+
+def stacked_map(function: Callable[..., T], *trees: object) -> T:
+    """`function` at each entry of the trees' first axes: a loop on the host, and `vmap` otherwise."""
+    if not on_host(trees):
+        return jax.vmap(function)(*trees)
+    leaves, structure = jax.tree.flatten(trees)
+    results = [function(*jax.tree.unflatten(structure, entry)) for entry in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def added_at(
+    total: Float[Array, "n ..."], index: Int[Array, " rows"], values: Float[Array, "rows ..."]
+) -> Array:
+    """`total` with each row of `values` added at its index."""
+    if not on_host(total, index, values):
+        return jnp.asarray(total).at[index].add(values)
+    from scipy import sparse
+
+    rows = len(index)
+    spread = sparse.csc_array((np.ones(rows), index % len(total), np.arange(rows + 1)), (len(total), rows))
+    return total + (spread @ values.reshape(rows, -1)).reshape(total.shape)
 
 
 def padded(array: Shaped[np.ndarray, "n ..."], multiple: int, *, edge: bool = False) -> np.ndarray:
@@ -71,4 +101,4 @@ def padded(array: Shaped[np.ndarray, "n ..."], multiple: int, *, edge: bool = Fa
 
 def nan_unless(valid: bool | Array, value: Scalar) -> jax.Array:
     """`value`, or NaN. A product, so that gradients turn NaN too."""
-    return jnp.where(valid, 1.0, jnp.nan) * value
+    return array_module(valid, value).where(valid, 1.0, jnp.nan) * value

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, Key, MultiIndex, Numbers, Order, is_concrete
+from kshape._base.arrays import Array, Key, MultiIndex, Numbers, Order, array_module, is_concrete
 from kshape._base.errors import Status
 from kshape._base.limits import MAX_GRID_POINTS, MAX_ORDER
 
@@ -57,9 +57,7 @@ def scalar(
     """A number in (low, high), or in [low, high) if `closed`."""
     number = finite_array(name, value)
     if number.ndim:
-        raise ValueError(
-            f"{name} must be a single number, got shape {number.shape}; use jax.vmap for several"
-        )
+        raise ValueError(f"{name} must be a single number, got shape {number.shape}")
     if is_concrete(number) and not ((low <= number if closed else low < number) and number < high):
         wanted = "positive" if (low, closed) == (0.0, False) else f"at least {low:g}"
         wanted = wanted if high == np.inf else f"between {low:g} and {high:g}"
@@ -109,9 +107,10 @@ def multi_index(order: Order, dim: int) -> MultiIndex:
 
 def first_failure(*checks: tuple[bool | Array, int | Array]) -> jax.Array:
     """The status of the first `(passed, status)` pair that did not pass."""
-    status = jnp.int32(Status.OK)
+    xp = array_module(checks)
+    status = xp.int32(Status.OK)
     for passed, failure in reversed(checks):
-        status = jnp.where(passed, status, jnp.int32(failure))
+        status = xp.where(passed, status, xp.int32(failure))
     return status
 
 

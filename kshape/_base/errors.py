@@ -58,11 +58,12 @@ _MESSAGES = {
         "distance, or use kernels.Matern"
     ),
     Status.SINGULAR_FIT: (
-        "the fit is singular: the trend and the controls are collinear, or lam is too small for float64. "
-        "Lower the trend's degree, drop a control or raise lam"
+        "the fit is singular: the data cannot tell its unpenalised terms apart (the polynomial trend and any "
+        "controls), or lam is too small for float64"
     ),
     Status.INVALID_COVARIANCE: "omega is not a symmetric, positive semidefinite matrix",
     Status.NOT_CONVERGED: (
-        "the projection onto the cone has no KKT certificate. Use the default solver, or add a small ridge"
+        "the projection onto the cone has no KKT certificate: the covariance is too near to singular for "
+        "this solver. A coarser grid helps"
     ),
 }

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kshape._base.errors import KshapeWarning
-from kshape._cli.arguments import parser
+from kshape._cli.arguments import parsed
 
 
 def _save(figure: Any, path: Path) -> None:
@@ -41,7 +41,7 @@ def _run(options: Namespace) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
+    options = parsed(arguments)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", KshapeWarning)  # each is also a note in the report

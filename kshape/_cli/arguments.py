@@ -1,7 +1,7 @@
 """The flags. Nothing heavy is imported here, so that help and refusals come at once."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -9,6 +9,7 @@ from kshape import __version__
 from kshape._base.limits import MAX_DRAWS, MAX_GRID_POINTS, MAX_GRIDS, MAX_RANK
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
+_COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}  # a repeated flag adds
 _SHAPES = (
     'positive, negative, increasing, decreasing, convex or concave; or several, as in "decreasing and convex"'
 )
@@ -105,13 +106,19 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 
 
 def _add_regression(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
-    command.add_argument("--x", required=True, help="regressors; the shape refers to the first", **several)
+    command.add_argument("file", metavar="FILE", nargs="?")
+    command.add_argument("--data", metavar="FILE", help="the same as FILE")
+    command.add_argument("--x", required=True, help="regressors; the shape refers to the first", **_COLUMNS)
     command.add_argument("--y", required=True, metavar="COL", help="the response")
-    command.add_argument("--controls", default=[], help="regressors that enter linearly", **several)
+    for flag, purpose in (
+        ("--controls", "regressors that enter linearly; text and labelled ones become dummies"),
+        ("--categorical", "controls whose numbers are labels"),
+        ("--absorb", "fixed effects"),
+        ("--clusters", "one or two ways; rows that share a label may be correlated"),
+    ):
+        command.add_argument(flag, default=[], help=purpose, **_COLUMNS)
     command.add_argument("--weights", metavar="COL", help="weights of the rows")
-    command.add_argument("--clusters", metavar="COL", help="rows with one label may be correlated")
+    command.add_argument("--frequencies", metavar="COL", help="a row stands for this many identical rows")
     _add_fit(command)
     _add_test(command, None, "off")
 
@@ -122,7 +129,13 @@ def _add_portfolios(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--sort", choices=("deciles", "quintiles", "terciles"), help="among sorts side by side"
     )
-    command.add_argument("--columns", nargs="+", metavar="COL", help="the portfolios, from low to high")
+    command.add_argument("--columns", help="the portfolios, from low to high", **_COLUMNS)
+    command.add_argument(
+        "--long",
+        nargs=3,
+        metavar=("DATE", "CHARACTERISTIC", "RETURN"),
+        help="the columns of a table with a row for each return",
+    )
     command.add_argument(
         "--characteristic",
         type=float,
@@ -187,3 +200,23 @@ def parser() -> argparse.ArgumentParser:
     ):
         add(commands.add_parser(name, help=purpose, description=purpose.capitalize() + "."))
     return top
+
+
+def parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
+    top = parser()
+    options = top.parse_args(arguments)
+    if options.command == "regression":
+        if options.file and options.data:
+            top.error("give FILE or --data, not both")
+        options.file = options.file or options.data or _file_among(options.clusters)
+        if not options.file:
+            top.error("the following arguments are required: FILE")
+    return options
+
+
+def _file_among(clusters: list[str]) -> str | None:
+    """In `--clusters firm data.csv`, the flag has taken the file for a second column."""
+    files = [name for name in clusters[1:] if Path(name).expanduser().exists()] or clusters[1:2]
+    if files:
+        clusters.remove(files[-1])
+    return files[-1] if files else None

@@ -39,30 +39,41 @@ def _noted(report: "Report", *notes: str) -> "Report":
 
 
 def regression(options: Namespace) -> list["Report"]:
-    numeric = [*options.x, options.y, *options.controls, *_given(options, "weights").values()]
-    labels = [name for name in _given(options, "clusters").values() if name not in numeric]
+    numeric = [*options.x, options.y, *options.controls, *_given(options, "weights", "frequencies").values()]
+    labels = [
+        name for name in (*options.categorical, *options.absorb, *options.clusters) if name not in numeric
+    ]
     table = ks.tables.read_table(options.file, columns=numeric, text=labels, **_given(options, *_DIALECT))
-    notes = table.attrs["notes"]
-    for name in numeric:
-        if table[name].dtype.kind == "M":
-            table[name] = 1970 + (table[name] - pd.Timestamp(0)) / pd.Timedelta(days=365.2425)
-            notes.append(f"The dates in {name} count as years.")
-        elif table[name].dtype.kind != "f":
-            raise ValueError(
-                f"column {name!r} holds text, such as {table[name].dropna().iloc[0]!r}, not numbers"
-            )
-    columns = {
-        role: table[names]
-        for role, names in _given(options, "controls", "weights", "clusters").items()
-        if names
-    }
+    table.attrs["labelled"] = [*table.attrs.get("labelled", ()), *options.categorical]
     report = ks.studies.regression(
-        table[options.x], table[options.y], missing="drop", **columns, **_question(options, "lam", "rank")
+        options.x,
+        options.y,
+        data=table,
+        controls=[*options.controls, *options.categorical],
+        absorb=options.absorb,
+        clusters=options.clusters,
+        missing="drop",
+        **_question(options, "weights", "frequencies", "lam", "rank"),
     )
-    return [_noted(report, *notes)]
+    return [_noted(report, *table.attrs["notes"])]
+
+
+def _long_portfolios(options: Namespace) -> list["Report"]:
+    if wide := _given(options, "table", "sort", "columns", "characteristic"):
+        raise ValueError(
+            f"--{next(iter(wide))} is for a table with a column for each portfolio, not for --long"
+        )
+    table = ks.tables.read_table(options.file, columns=options.long, **_given(options, *_DIALECT))
+    date, characteristic, returns = options.long
+    report = ks.studies.portfolios(
+        returns, characteristic, data=table, date=date, missing="drop", **_question(options)
+    )
+    return [_noted(report, *table.attrs["notes"])]
 
 
 def portfolios(options: Namespace) -> list["Report"]:
+    if options.long:
+        return _long_portfolios(options)
     returns = ks.tables.read_returns(options.file, **_given(options, "table", "sort", "columns", *_DIALECT))
     count, values = returns.shape[1], options.characteristic
     if values is not None and len(values) != count:

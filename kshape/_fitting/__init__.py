@@ -1,9 +1,10 @@
 """Observations, their storage, features and moments, and the two estimators. It knows nothing of tests."""
 
+from kshape._fitting.effects import FixedEffects, at_levels, effects_table
 from kshape._fitting.estimators import fit_least_squares, fit_mean_variance
 from kshape._fitting.features import Basis, build_basis
 from kshape._fitting.fit import Fit, as_fit, model_of, predict, rows_of
-from kshape._fitting.model import TOLERANCE, Model, fit_rows, refitted
+from kshape._fitting.model import TOLERANCE, Model, fit_rows, fit_valid_rows, refitted
 from kshape._fitting.moments import Moments, moments_by_fold, row_weights
 from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
 from kshape._fitting.rows import Block, OnHost, Rows, Sharded, Streamed
@@ -14,6 +15,7 @@ __all__ = [
     "Basis",
     "Block",
     "Fit",
+    "FixedEffects",
     "Model",
     "Moments",
     "Observations",
@@ -23,13 +25,16 @@ __all__ = [
     "Streamed",
     "Term",
     "as_fit",
+    "at_levels",
     "build_basis",
     "decompose",
     "default_lams",
+    "effects_table",
     "evaluations",
     "fit_least_squares",
     "fit_mean_variance",
     "fit_rows",
+    "fit_valid_rows",
     "functional",
     "held_out_loss",
     "held_out_losses",

@@ -1,5 +1,6 @@
 """Finite features φ with φ(x)·φ(z) ≈ k(x, z), by pivoted Cholesky or exactly, and the polynomial trend."""
 
+import dataclasses
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -10,8 +11,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int, PyTree
 
-from kshape._base.arrays import Array, MultiIndex, Scalar
+from kshape._base.arrays import Array, MultiIndex, Scalar, on_host, padded
 from kshape._base.pytree import pytree, static
+from kshape._fitting.effects import at_levels
 from kshape._fitting.observations import Observations, Term, apply, cross_gram, evaluations
 from kshape._fitting.rows import Block
 from kshape.kernels._algebra import Kernel
@@ -35,6 +37,7 @@ class Basis:
     high: Float[jax.Array, " d"]
     trend: int | None = static()
     n_controls: int = static()
+    effects: Float[Array, "levels m"] | None = None  # fixed effects, which rows lose from their features
 
     @property
     def dim(self) -> int:
@@ -74,6 +77,21 @@ class Basis:
         kernel_part = cross_gram(self.kernel, obs, self.centres) @ self.whitening
         return jnp.concatenate([kernel_part, self.free_columns(obs, controls)], axis=1)
 
+    def before_effects(self, block: Block) -> Float[Array, "rows m"]:
+        """The rows' features. On the host they are made in padded chunks, and come back in NumPy."""
+        if block.features is not None:
+            return block.features
+        if not on_host(self, block):
+            return self.features(block.obs, block.controls)
+        rows, basis = len(block.obs), dataclasses.replace(self, effects=None)
+        chunk = 512 if rows <= 8192 else 4096
+        whole = jax.tree.map(lambda leaf: padded(leaf, chunk, edge=True), (block.obs, block.controls))
+        parts = [
+            _features(basis, *jax.tree.map(lambda leaf, start=start: leaf[start : start + chunk], whole))
+            for start in range(0, rows, chunk)
+        ]
+        return np.concatenate(parts)[:rows]
+
     def mapped(
         self, matrix: Float[Array, "m ..."], obs: Observations, controls: Array | None = None
     ) -> Float[jax.Array, "rows m"]:
@@ -81,6 +99,18 @@ class Basis:
         m = len(self.centres)
         kernel_part = cross_gram(self.kernel, obs, self.centres) @ (self.whitening @ matrix[:m])
         return kernel_part if m == self.size else kernel_part + self.free_columns(obs, controls) @ matrix[m:]
+
+    def of_rows(self, block: Block, matrix: Float[Array, "m ..."] | None = None) -> Float[Array, "rows ..."]:
+        """The features less their fixed effects, times `matrix` if there is one."""
+        if matrix is not None and self.effects is None and block.features is None:
+            return self.mapped(matrix, block.obs, block.controls)
+        features = self.within(self.before_effects(block), block)
+        return features if matrix is None else features @ matrix
+
+    def within(self, features: Float[Array, "rows m"], block: Block) -> Float[Array, "rows m"]:
+        if self.effects is None or block.levels is None:
+            return features
+        return features - at_levels(self.effects, block.levels)
 
     def unexplained(self, block: Block, features: jax.Array) -> jax.Array:
         """For each term, the variance that the features miss and the whole variance, at one point a row."""
@@ -97,6 +127,9 @@ class Basis:
             whole = squared * gram_diagonal(self.kernel, points, term.order)
             sums.append(jnp.stack([block.counts @ (whole - explained), block.counts @ whole]))
         return jnp.stack(sums)
+
+
+_features = jax.jit(Basis.features)
 
 
 class _Span(NamedTuple):

@@ -1,19 +1,29 @@
 """The solved model, and the one solve that both objectives share."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+import jax.scipy.linalg
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
-from kshape._base.arrays import Array, Numbers, Scalar, nan_unless
-from kshape._base.errors import Status
+from kshape._base.arrays import (
+    Array,
+    Numbers,
+    Scalar,
+    array_module,
+    jit_unless_on_host,
+    nan_unless,
+    on_host,
+    to_host,
+    without_gradient,
+)
+from kshape._base.errors import OUT_OF_RANGE, Status
 from kshape._base.pytree import pytree, static
 from kshape._fitting.features import Basis
-from kshape._fitting.moments import Moments, Pass, Quadratic, full_pass
+from kshape._fitting.moments import Moments, Pass, Quadratic, full_pass, moments_of
 from kshape._fitting.rows import Rows
 
 TOLERANCE = 1e-12
@@ -68,47 +78,60 @@ class Solution(NamedTuple):
     root: Float[jax.Array, "m m"]
 
 
-def _with_unseen_terms_fixed(basis: Basis, curvature: Float[Array, "m m"]) -> Float[jax.Array, "m m"]:
+def _with_unseen_terms_fixed(basis: Basis, curvature: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """A unit ridge zeroes the trend terms that no observation sees."""
-    unseen = (jnp.diag(curvature) == 0) & (basis.penalised == 0)
-    return jnp.diag(unseen.astype(float)) + curvature
+    xp = array_module(curvature)
+    unseen = (xp.diag(curvature) == 0) & (basis.penalised == 0)
+    return xp.diag(unseen.astype(float)) + curvature
+
+
+def _inverse_root(matrix: Float[Array, "m m"]) -> Float[jax.Array, "m m"]:
+    """R with RR' the inverse; NaN unless `matrix` is positive definite."""
+    if not on_host(matrix):
+        return jax.scipy.linalg.solve_triangular(
+            jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True
+        ).T
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf(matrix)
+    return nan_unless(not failed, lapack.dtrtri(factor)[0])
 
 
 def solve(basis: Basis, moments: Moments, centred: bool, lam: Scalar) -> Solution:
     """The coefficients (A + λI)⁻¹b, and the root of the inverse."""
     curvature, target = moments.quadratic(centred)
-    factor = jnp.linalg.cholesky(_with_unseen_terms_fixed(basis, curvature) + lam * jnp.diag(basis.penalised))
-    root = solve_triangular(factor, jnp.eye(basis.size), lower=True).T
+    root = _inverse_root(_with_unseen_terms_fixed(basis, curvature) + lam * np.diag(basis.penalised))
     return Solution(root @ (target @ root), root)
 
 
 def _identified(basis: Basis, curvature: Float[Array, "m m"]) -> Bool[jax.Array, ""]:
-    pivots = len(basis.centres)
+    xp, pivots = array_module(curvature), len(basis.centres)
     if pivots == basis.size:
-        return jnp.array(True)
-    free = jax.lax.stop_gradient(_with_unseen_terms_fixed(basis, curvature))[pivots:, pivots:]
-    scale = jax.lax.rsqrt(jnp.diag(free))
-    return jnp.linalg.eigvalsh(free * jnp.outer(scale, scale))[0] > _COLLINEAR
+        return xp.array(True)
+    free = without_gradient(_with_unseen_terms_fixed(basis, curvature))[pivots:, pivots:]
+    scale = xp.diag(free) ** -0.5
+    return xp.linalg.eigvalsh(xp.nan_to_num(free * xp.outer(scale, scale)))[0] > _COLLINEAR
 
 
-@partial(jax.jit, static_argnums=2)
-def _solved(basis: Basis, moments: Moments, centred: bool, lam: jax.Array, diagnosis: Diagnosis) -> Model:
+@jit_unless_on_host
+def _solved(basis: Basis, moments: Moments, centred: bool, lam: Scalar, diagnosis: Diagnosis) -> Model:
+    xp = array_module(moments, lam)
     solution = solve(basis, moments, centred, lam)
     curvature = moments.quadratic(centred).curvature
     status = checks.first_failure(
         (diagnosis.status == Status.OK, diagnosis.status),
-        ((lam > 0) & jnp.isfinite(lam), Status.INVALID_INPUT),
-        (_identified(basis, curvature) & jnp.isfinite(solution.coef).all(), Status.SINGULAR_FIT),
+        ((lam > 0) & xp.isfinite(lam), Status.INVALID_INPUT),
+        (_identified(basis, curvature) & xp.isfinite(solution.coef).all(), Status.SINGULAR_FIT),
     )
     root = nan_unless(status == Status.OK, solution.root)
     return Model(
         basis=basis,
         moments=moments,
-        lam=lam,
+        lam=xp.asarray(lam),
         coef=nan_unless(status == Status.OK, solution.coef),
         root=root,
-        n_obs=jnp.round(moments.n_obs).astype(int),
-        edf=jnp.sum(root * (curvature @ root)),
+        n_obs=xp.round(moments.n_obs).astype(int),
+        edf=xp.sum(root * (curvature @ root)),
         diagnosis=diagnosis._replace(status=status),
         centred=centred,
     )
@@ -130,6 +153,18 @@ def fit_rows(
 ) -> Model:
     summary = full_pass(rows, basis, n_terms)
     model = _solved(basis, summary.moments, centred, lam, _diagnose(basis, summary, tol))
+    checks.raise_on_failure(model.status)
+    return model
+
+
+def fit_valid_rows(rows: Rows, basis: Basis) -> Model:
+    """Least squares at λ = 1, on the host, for a study that has checked its rows. `residual` is not
+    measured."""
+    moments = to_host(moments_of(rows, basis))
+    if not np.isfinite([moments.y_squared, moments.weight]).all():
+        raise ValueError(OUT_OF_RANGE)
+    status = checks.first_failure((basis.valid & np.isfinite(moments.second).all(), Status.INVALID_KERNEL))
+    model = _solved(basis, moments, False, 1.0, to_host(Diagnosis(status, np.nan, False)))  # type: ignore[arg-type]
     checks.raise_on_failure(model.status)
     return model
 

@@ -1,5 +1,6 @@
 """One pass over the rows gives the moments from which either objective is solved, at any λ."""
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, Scalar
+from kshape._base.arrays import Array, Scalar, array_module, on_host, stacked_map
 from kshape._fitting.features import Basis
 from kshape._fitting.rows import Block, Rows
 
@@ -33,11 +34,11 @@ class Moments(NamedTuple):
         mean = self.target / self.weight
         return Quadratic(self.second / self.weight - centred * mean[:, None] * mean[None, :], mean)
 
-    def loss(self, centred: bool, coef: Float[Array, " m"]) -> Array:
+    def loss(self, centred: bool, coef: Float[Array, "... m"]) -> Array:
         """The unpenalised objective at `coef`."""
         curvature, target = self.quadratic(centred)
         constant = 0.0 if centred else 0.5 * self.y_squared / self.weight
-        return 0.5 * coef @ curvature @ coef - target @ coef + constant
+        return 0.5 * (coef @ curvature * coef).sum(-1) - coef @ target + constant
 
 
 class Pass(NamedTuple):
@@ -51,9 +52,9 @@ def row_weights(block: Block) -> Float[Array, " rows"]:
     return block.counts if block.weight is None else block.counts * block.weight
 
 
-def _block_moments(block: Block, features: jax.Array) -> Moments:
+def _block_moments(block: Block, features: Array) -> Moments:
     weight = row_weights(block)
-    y = jnp.ones_like(weight) if block.y is None else block.y
+    y = array_module(weight).ones_like(weight) if block.y is None else block.y
     second = (features * weight[:, None]).T @ features
     return Moments(block.counts.sum(), weight.sum(), second, (weight * y) @ features, weight @ y**2)
 
@@ -66,7 +67,7 @@ def _pass_step(basis: Basis, total: Pass, block: Block) -> tuple[Pass, None]:
     features = basis.features(block.obs, block.controls)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(block)]).all()
     part = Pass(
-        _block_moments(block, features),
+        _block_moments(block, basis.within(features, block)),
         basis.unexplained(*jax.lax.stop_gradient((block, features))),
         1.0 - (finite & jnp.all(row_weights(block) >= 0)),
         sum(row_weights(block) @ jnp.abs(term.weights).sum(1) for term in block.obs.terms),
@@ -79,13 +80,24 @@ def full_pass(rows: Rows, basis: Basis, n_terms: int) -> Pass:
     return rows.fold(_pass_step, basis, start).total
 
 
+def _moment_step(basis: Basis, total: Moments, block: Block) -> tuple[Moments, None]:
+    return jax.tree.map(operator.add, total, _block_moments(block, basis.of_rows(block))), None
+
+
+def moments_of(rows: Rows, basis: Basis) -> Moments:
+    """Without the checks of `full_pass`, for rows that are known to be valid."""
+    return rows.fold(_moment_step, basis, _zeros(basis.size)).total
+
+
 def _fold_step(basis: Basis, total: Moments, block: Block) -> tuple[Moments, None]:
-    features = basis.features(block.obs, block.controls)
+    features = basis.of_rows(block)
 
     def of_fold(fold: jax.Array) -> Moments:
         return _block_moments(block._replace(repeats=block.counts * (block.extras == fold)), features)
 
-    return jax.tree.map(jnp.add, total, jax.lax.map(of_fold, jnp.arange(len(total.weight)))), None
+    folds = np.arange(len(total.weight))
+    parts = stacked_map(of_fold, folds) if on_host(features) else jax.lax.map(of_fold, folds)
+    return jax.tree.map(operator.add, total, parts), None
 
 
 def moments_by_fold(rows: Rows, basis: Basis, folds: Int[Array, " rows"], n_folds: int) -> Moments:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Float, Int, PyTree
 
-from kshape._base.arrays import Array, array_module, concatenated, is_concrete
+from kshape._base.arrays import Array, array_module, concatenated, is_concrete, to_host
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, gathered, on_devices
 from kshape._base.pytree import pytree, static
 from kshape._fitting.observations import Observations
@@ -32,11 +32,13 @@ class Block(NamedTuple):
     controls: Float[Array, "rows controls"] | None = None
     repeats: Float[Array, " rows"] | None = None  # how many times each row counts: 0 marks padding
     extras: PyTree = None  # per-row values that one pass needs, such as clusters or folds
+    levels: Int[Array, "rows ways"] | None = None  # of fixed effects, as rows of `Basis.effects`
+    features: Float[np.ndarray, "rows m"] | None = None  # kept, if the rows are few, to be computed once
 
     @property
     def counts(self) -> Float[Array, " rows"]:
         if self.repeats is None:
-            return array_module(self).ones(len(self.obs))
+            return array_module(self.obs).ones(len(self.obs))
         return self.repeats
 
 
@@ -106,7 +108,7 @@ def _scan(step: Step, parameters: PyTree, carry: PyTree, block: Block) -> Folded
     return Folded(carry, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, donate_argnums=2)  # or a large carry would be copied for every chunk
 def _one_chunk(step: Step, parameters: PyTree, carry: PyTree, block: Block) -> Folded:
     return Folded(*step(parameters, carry, block))
 
@@ -169,6 +171,8 @@ class Streamed(Rows):
 
     def fold(self, step: Step, parameters: PyTree, carry: PyTree, extras: PyTree = None) -> Folded:
         outputs = []
+        if self.size > 16 * self.chunk:
+            parameters = jax.device_put(parameters)  # once, not for every chunk
         for number, block in enumerate(self._chunks()):
             rows = slice(number * self.chunk, number * self.chunk + len(block.obs))
             block = block._replace(extras=jax.tree.map(lambda leaf, rows=rows: leaf[rows], extras))
@@ -178,7 +182,7 @@ class Streamed(Rows):
             outputs.append(output)
             if number % 8 == 7:
                 jax.block_until_ready(carry)  # or chunks would queue up faster than they are used
-        return Folded(carry, concatenated(outputs))
+        return Folded(carry, concatenated(to_host(outputs) if is_concrete(outputs) else outputs))
 
 
 def streamed(read: Callable[[], Iterable[Block]]) -> tuple[Streamed, Observations]:

@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base import checks
-from kshape._base.arrays import Array, Scalar, is_concrete, nan_unless
+from kshape._base.arrays import (
+    Array,
+    Scalar,
+    array_module,
+    is_concrete,
+    jit_unless_on_host,
+    nan_unless,
+    stacked_map,
+)
 from kshape._base.errors import Status
 from kshape._fitting.features import Basis
 from kshape._fitting.model import Model, refitted, solve
@@ -22,34 +30,35 @@ class Spectrum(NamedTuple):
     directions: Float[jax.Array, "m m"]
     data: Float[jax.Array, " m"]
     target: Float[Array, " m"]
-    reference: Float[jax.Array, ""]
+    reference: Float[Array, ""]
 
-    def _curvature(self, lams: Float[Array, " lams"]) -> Float[jax.Array, "lams ..."]:
+    def _curvature(self, lams: Float[Array, " lams"]) -> Float[Array, "lams ..."]:
         return self.data[None] + (1 - self.data[None]) * (lams[:, None] / self.reference)
 
-    def coefs(self, lams: Float[Array, " lams"]) -> Float[jax.Array, "lams ..."]:
-        return jnp.matmul(self.target[None] / self._curvature(lams), self.directions.T)
+    def coefs(self, lams: Float[Array, " lams"]) -> Float[Array, "lams ..."]:
+        return (self.target[None] / self._curvature(lams)) @ self.directions.T
 
-    def edf(self, lams: Float[Array, " lams"]) -> Float[jax.Array, "lams ..."]:
-        return jnp.sum(self.data[None] / self._curvature(lams), axis=1)
+    def edf(self, lams: Float[Array, " lams"]) -> Float[Array, "lams ..."]:
+        return (self.data[None] / self._curvature(lams)).sum(1)
 
 
-def kernel_scale(basis: Basis, moments: Moments, centred: bool) -> jax.Array:
+def kernel_scale(basis: Basis, moments: Moments, centred: bool) -> Array:
     """The trace of the penalised curvature. Far above it, λ removes the kernel part altogether."""
-    return jnp.diag(moments.quadratic(centred).curvature) @ basis.penalised
+    return moments.quadratic(centred).curvature.diagonal() @ basis.penalised
 
 
-@partial(jax.jit, static_argnums=2)
+@jit_unless_on_host
 def decompose(basis: Basis, moments: Moments, centred: bool) -> Spectrum:
     curvature, target = moments.quadratic(centred)
     reference = 1e-6 * kernel_scale(basis, moments, centred)
     root = solve(basis, moments, centred, reference).root
-    data, vectors = jnp.linalg.eigh(root.T @ curvature @ root)
+    xp = array_module(root)
+    data, vectors = xp.linalg.eigh(xp.nan_to_num(root.T @ curvature @ root))  # a failure stays NaN in `root`
     directions = root @ vectors
     return Spectrum(directions, data.clip(0.0, 1.0), target @ directions, reference)
 
 
-def default_lams(basis: Basis, moments: Moments, centred: bool) -> jax.Array:
+def default_lams(basis: Basis, moments: Moments, centred: bool) -> Array:
     return kernel_scale(basis, moments, centred) * np.logspace(-11, 2, 53)
 
 
@@ -61,17 +70,17 @@ def _held_out_pairs(by_fold: Moments, forward: bool) -> tuple[Moments, Moments]:
     return jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True) - leaf, by_fold), by_fold
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@jit_unless_on_host
 def held_out_losses(
     basis: Basis, by_fold: Moments, centred: bool, forward: bool, lams: Float[Array, " lams"]
-) -> jax.Array:
+) -> Array:
     """The mean loss on held-out rows, for each λ."""
 
     def one_split(train: Moments, test: Moments) -> Array:
-        return jax.vmap(partial(test.loss, centred))(decompose(basis, train, centred).coefs(lams))
+        return test.loss(centred, decompose(basis, train, centred).coefs(lams))
 
     train, test = _held_out_pairs(by_fold, forward)
-    return test.weight @ jax.vmap(one_split)(train, test) / test.weight.sum()
+    return test.weight @ stacked_map(one_split, train, test) / test.weight.sum()
 
 
 @partial(jax.jit, static_argnums=2)
@@ -87,7 +96,7 @@ def held_out_loss(model: Model, by_fold: Moments, forward: bool) -> Float[jax.Ar
 
 
 @jax.jit
-def _lam_and_reach(model: Model, edf: Scalar) -> tuple[Float[jax.Array, ""], Float[jax.Array, "2"]]:
+def _lam_and_reach(model: Model, edf: Scalar) -> tuple[Float[jax.Array, ""], Float[Array, "2"]]:
     basis, moments = jax.lax.stop_gradient((model.basis, model.moments))
     spectrum = decompose(basis, moments, model.centred)
     ends = jnp.log(spectrum.reference * np.array([1e-8, 1e10]))

@@ -3,7 +3,6 @@
 A caller turns its estimates into `Slacks`, which the null says are non-negative, and `decide` does the rest.
 """
 
-from kshape._testing import constants
 from kshape._testing.cell_windows import (
     Windows,
     cell_windows,
@@ -11,6 +10,7 @@ from kshape._testing.cell_windows import (
     local_polynomials,
     rank_bins,
     tail_weights,
+    value_ranks,
 )
 from kshape._testing.cone.wald import WaldTest, chibar_weights, wald_statistic, wald_test
 from kshape._testing.engine import decide, decide_on_grid, innermost, reverse_pvalue
@@ -28,7 +28,6 @@ __all__ = [
     "cell_windows",
     "checked_axis",
     "chibar_weights",
-    "constants",
     "decide",
     "decide_on_grid",
     "divided_differences",
@@ -39,6 +38,7 @@ __all__ = [
     "rank_bins",
     "reverse_pvalue",
     "tail_weights",
+    "value_ranks",
     "wald_statistic",
     "wald_test",
 ]

@@ -12,17 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from kshape._base import constants
 from kshape._base.arrays import Array, Scalar
-from kshape._testing import constants
 
 
 class Windows(NamedTuple):
     weight: Float[Array, "windows places"]
     prior: Float[Array, " windows"]
-
-
-def _favour(share: float, favourite: float) -> float:
-    return np.exp(-0.5 * (np.log2(share / favourite) / constants.PRIOR_OCTAVES) ** 2) + constants.PRIOR_FLOOR
 
 
 @lru_cache(maxsize=64)
@@ -40,13 +36,12 @@ def cell_windows(cells: int, order: int, narrowest: int = 1, ratio: float = np.s
         untapered = np.where(position < 0, first, last)
         weights.append(np.where(untapered, 1.0, (1 - position**2).clip(min=0) ** constants.TAPER))
         at_end = (first | last).ravel()
-        inner = (1 - constants.END_SHARE) * _favour(width / cells, constants.INNER_WIDTH[order]) / count
-        priors.append(
-            inner
-            + constants.END_SHARE * _favour(width / cells, constants.END_WIDTH[order]) * at_end / at_end.sum()
-        )
+        places = (1 - constants.END_SHARE) / count + constants.END_SHARE * at_end / at_end.sum()
+        priors.append(width * places)  # the widths are geometric, so this is uniform over them
     prior = np.concatenate(priors)
-    return Windows(np.concatenate(weights), prior / prior.sum())
+    prior *= (1 - constants.WHOLE_SHARE) / prior.sum()
+    prior[-1] += constants.WHOLE_SHARE
+    return Windows(np.concatenate(weights), prior)
 
 
 def local_polynomials(
@@ -93,12 +88,22 @@ def divided_differences(x: np.ndarray, order: int) -> np.ndarray:
     return matrix
 
 
-def rank_bins(x: np.ndarray, bins: int) -> np.ndarray:
+def rank_bins(x: Float[np.ndarray, " rows"], bins: int, counts: np.ndarray | None = None) -> np.ndarray:
     """Left edges of at most `bins` bins of about equal counts. Equal values share a bin."""
-    ordered = np.sort(x)
-    first = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
-    if len(first) <= bins:
-        return ordered[first]
-    middle = (first + np.append(first[1:], len(x))) / 2
-    starts = np.searchsorted(middle, np.arange(bins) * len(x) / bins)
-    return ordered[first[np.unique(starts.clip(max=len(first) - 1))]]
+    values, through = value_ranks(x, counts)
+    if len(values) <= bins:
+        return values
+    middle = through - np.diff(through, prepend=0) / 2
+    starts = np.searchsorted(middle, np.arange(bins) * through[-1] / bins)
+    return values[np.unique(starts.clip(max=len(values) - 1))]
+
+
+def value_ranks(x: Float[np.ndarray, " rows"], counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, and how many rows lie at or below each."""
+    if counts is None:
+        ordered, through = np.sort(x), np.arange(1, len(x) + 1)
+    else:
+        order = np.argsort(x)
+        ordered, through = x[order], np.cumsum(counts[order])
+    last = np.append(ordered[1:] != ordered[:-1], True)
+    return ordered[last], through[last]

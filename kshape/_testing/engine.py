@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
-from kshape._base.arrays import Array, Scalar, array_module, concatenated, on_host, without_gradient
+from kshape._base.arrays import Array, Scalar, array_module, concatenated, on_host, to_host, without_gradient
 from kshape._testing.cone.wald import run_wald_test
 from kshape._testing.evidence import Slacks, Verdict
 from kshape._testing.grid_windows import grid_windows
@@ -32,7 +32,7 @@ def _printed_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verd
         question.solver,
     )
     if on_host(slacks):
-        test = jax.device_get(test)
+        test = to_host(test)
         report_failures(test, question.plan)
     shared = {name: getattr(test, name) for name in Verdict._fields if name != "flagged"}
     return Verdict(**shared, flagged=(values < 0) & (test.statistic > test.critical_value))
@@ -66,7 +66,7 @@ def decide_on_grid(
         return verdict._replace(flagged=verdict.flagged.reshape(shapes, -1))
 
     windows = [grid_windows(grid, axis, constraint.order) for constraint in question.constraints]
-    windows = jax.device_get(windows) if xp is np else windows
+    windows = to_host(windows) if xp is np else windows
     weights = xp.stack([own.weight for own in windows])
     averages = concatenated([slack.combined(own) for slack, own in zip(slacks, weights, strict=True)])
     root = weights @ _narrow_root(points.loadings, scores).reshape(shapes, len(grid), -1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from kshape._testing import constants
+from kshape._base import constants
 from kshape._testing.cell_windows import Windows
 
 _HALF_WIDTHS = 0.5 / np.sqrt(2) ** np.arange(7)

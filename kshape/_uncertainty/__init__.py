@@ -10,13 +10,15 @@ from kshape._uncertainty.dependence import (
     checked_dependence,
     cluster_codes,
 )
-from kshape._uncertainty.estimates import Estimates, Scores, derivative_of, derivative_on_host
+from kshape._uncertainty.estimates import Estimates, Noise, Scores, derivative_of, derivative_on_host
 from kshape._uncertainty.law import simulate_law
+from kshape._uncertainty.noise import cell_moments, smooth_noise
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import FitScorer, RowTerms
 from kshape._uncertainty.scores import fit_scores, series_scores, with_smoothing_bias
 from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan, report_failures, simulate
 from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, spread, t_ratios
+from kshape._uncertainty.working import Persistence, autoregression, cluster_effects, persistence
 
 __all__ = [
     "DEFAULT_DRAWS",
@@ -26,15 +28,20 @@ __all__ = [
     "Estimates",
     "FitScorer",
     "Independent",
+    "Noise",
+    "Persistence",
     "Plan",
     "RowTerms",
     "Scores",
     "Serial",
     "Spread",
+    "autoregression",
     "band",
     "bartlett_lag",
+    "cell_moments",
     "checked_dependence",
     "cluster_codes",
+    "cluster_effects",
     "confidence_band",
     "covariance",
     "derivative_of",
@@ -44,11 +51,13 @@ __all__ = [
     "make_plan",
     "matrix_root",
     "omega_of",
+    "persistence",
     "plain_spread",
     "report_failures",
     "series_scores",
     "simulate",
     "simulate_law",
+    "smooth_noise",
     "spread",
     "t_ratios",
     "with_smoothing_bias",

@@ -4,6 +4,7 @@ Each kind of dependence sums the outer products of *units*: single rows, cluster
 squares make up Bartlett's estimator.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -16,10 +17,13 @@ from jaxtyping import Float, Int, PyTree
 from kshape._base.arrays import (
     Array,
     Scalar,
+    added_at,
     array_module,
     concatenated,
     is_concrete,
     jit_unless_on_host,
+    on_host,
+    to_host,
     without_gradient,
 )
 from kshape._base.limits import checked_count
@@ -30,13 +34,14 @@ from kshape._uncertainty.scorers import RowTerms, Scorer
 # Units are kept, to estimate degrees of freedom, up to this many. Past it, they are taken as infinite.
 _MAX_KEPT_UNITS = 8192
 _AUTOMATIC_MAX_LAG = 63
+_MAX_INTERSECTIONS = 2**17
 
 
 class Dependence(Protocol):
     def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
         """`extras` reach the scorer as `block.extras`."""
 
-    def describe(self, scores: Scores) -> str: ...
+    def describe(self, scores: Callable[[], Scores]) -> str: ...
 
 
 def _zero_covariance(scorer: Scorer) -> Float[np.ndarray, "k k"]:
@@ -45,7 +50,7 @@ def _zero_covariance(scorer: Scorer) -> Float[np.ndarray, "k k"]:
 
 
 def _row_step(keep: bool, scorer: Scorer, total: Array, block: Block) -> tuple[Array, Array | None]:
-    units = scorer.corrected(scorer.terms(block)) * (block.counts**0.5)[:, None]
+    units = scorer.corrected(scorer.terms(block), summed=False) * (block.counts**0.5)[:, None]
     return total + units.T @ units, units if keep else None
 
 
@@ -58,20 +63,20 @@ class Independent:
         total, units = rows.fold(step, scorer, _zero_covariance(scorer), extras)
         return Scores(total / scorer.n_obs, scorer.n_obs, scorer.n_obs, units)
 
-    def describe(self, scores: Scores) -> str:
+    def describe(self, scores: Callable[[], Scores]) -> str:
         return "heteroskedasticity-robust"
 
 
 def _cluster_step(scorer: Scorer, totals: RowTerms, block: Block) -> tuple[RowTerms, None]:
     codes, extras = block.extras
     terms = scorer.terms(block._replace(extras=extras)).times(block.counts)
-    return jax.tree.map(lambda total, part: total.at[codes].add(part), totals, terms), None
+    return jax.tree.map(lambda total, part: added_at(total, codes, part), totals, terms), None
 
 
-@jax.jit
+@jit_unless_on_host
 def _cluster_scores(scorer: Scorer, totals: RowTerms) -> Scores:
-    units = scorer.corrected(totals)
-    return Scores(units.T @ units / scorer.n_obs, scorer.n_obs, jnp.sum(totals.weight > 0), units)
+    units = scorer.corrected(totals, summed=True)
+    return Scores(units.T @ units / scorer.n_obs, scorer.n_obs, (totals.weight > 0).sum(), units)
 
 
 @dataclass(frozen=True)
@@ -86,8 +91,32 @@ class Clustered:
         scores = _cluster_scores(scorer, totals)
         return scores if min(capacity, rows.size) <= _MAX_KEPT_UNITS else scores._replace(units=None)
 
-    def describe(self, scores: Scores) -> str:
-        return f"clustered, {int(scores.n_units):,} clusters"
+    def describe(self, scores: Callable[[], Scores]) -> str:
+        return f"clustered, {int(scores().n_units):,} clusters"
+
+
+@dataclass(frozen=True)
+class TwoWay:
+    """Rows may be correlated if they share a cluster in either way (Cameron, Gelbach and Miller)."""
+
+    codes: Int[np.ndarray, "rows 2"]
+
+    def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
+        first, second = self.codes.T
+        pairs, both = np.unique(first * (second.max() + 1) + second, return_inverse=True)
+        # Taking away less than the intersections' covariance errs on the safe side, and needs no memory.
+        overlap = Clustered(both) if len(pairs) <= _MAX_INTERSECTIONS else Independent()
+        parts = [Clustered(first), Clustered(second), overlap]
+        one, other, common = (to_host(part.scores(scorer, rows, extras)) for part in parts)
+        covariance = one.covariance + other.covariance - common.covariance
+        return Scores(covariance, one.n_obs, min(one.n_units, other.n_units), None, ways=(one, other))
+
+    def describe(self, scores: Callable[[], Scores]) -> str:
+        return (
+            "clustered two ways, "
+            + " and ".join(f"{int(way.n_units):,}" for way in scores().ways)
+            + " clusters"
+        )
 
 
 class _Lagged(NamedTuple):
@@ -95,12 +124,17 @@ class _Lagged(NamedTuple):
     last: Float[Array, " k"]
 
 
-def _autocovariance_step(scorer: Scorer, carry: _Lagged, block: Block) -> tuple[_Lagged, None]:
+def _autocovariance_step(
+    keep: bool, scorer: Scorer, carry: _Lagged, block: Block
+) -> tuple[_Lagged, Array | None]:
     scores = scorer.terms(block).times(block.counts).scores
     xp = array_module(scores)
     lagged = xp.concatenate([carry.last[None], scores[:-1]])
     products = xp.stack([scores.T @ scores, scores.T @ lagged])
-    return _Lagged(carry.autocovariances + products, scores[-1]), None
+    return _Lagged(carry.autocovariances + products, scores[-1]), scores if keep else None
+
+
+_AUTOCOVARIANCE_STEPS = {keep: partial(_autocovariance_step, keep) for keep in (False, True)}
 
 
 class _Moving(NamedTuple):
@@ -118,9 +152,13 @@ def _add_moving_sums(
 
     def moving_sum(values: Array) -> Array:
         running = values.cumsum(axis=0)
-        return running[kept:] - running[kept - lag - 1 + np.arange(length)]
+        if on_host(running, lag):
+            earlier = running[kept - lag - 1 :][:length]
+        else:
+            earlier = jax.lax.dynamic_slice_in_dim(running, kept - lag - 1, length)
+        return running[kept:] - earlier
 
-    units = scorer.corrected(jax.tree.map(moving_sum, joined)) / (lag + 1.0) ** 0.5
+    units = scorer.corrected(jax.tree.map(moving_sum, joined), summed=True) / (lag + 1.0) ** 0.5
     recent = jax.tree.map(lambda values: values[length:], joined)
     return _Moving(carry.total + units.T @ units, recent), units
 
@@ -160,28 +198,34 @@ class Serial:
     def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
         zero, keep, n_obs = _zero_covariance(scorer), rows.size <= _MAX_KEPT_UNITS, scorer.n_obs
         start = _Lagged(np.stack([zero, zero]), zero[0])
-        autocovariances = rows.fold(_autocovariance_step, scorer, start, extras).total.autocovariances
+        (autocovariances, _), periods = rows.fold(_AUTOCOVARIANCE_STEPS[keep], scorer, start, extras)
         lag = _automatic_lag(autocovariances, n_obs) if self.lag is None else np.array(self.lag)
         nothing = scorer.zeros(max(self.lag or 0, _AUTOMATIC_MAX_LAG) + 1)
         carry, units = rows.fold(_BARTLETT_STEPS[keep], (scorer, lag), _Moving(zero, nothing), extras)
         carry, past_the_end = _add_moving_sums(scorer, lag, carry, nothing)
-        units = concatenated([units, past_the_end]) if keep else None
-        return Scores(carry.total / n_obs, n_obs, n_obs, units, lag, autocovariances)
+        if keep:  # on the host if possible, where a new length compiles nothing
+            parts = [units, past_the_end]
+            units = concatenated(to_host(parts) if is_concrete(parts) else parts)
+        return Scores(carry.total / n_obs, n_obs, n_obs, units, lag, autocovariances, periods=periods)
 
-    def describe(self, scores: Scores) -> str:
-        return f"HAC, Bartlett lag {scores.lag}"
+    def describe(self, scores: Callable[[], Scores]) -> str:
+        return f"HAC, Bartlett lag {scores().lag}"
 
 
 def cluster_codes(name: str, clusters: Any, size: int) -> Int[Array, " rows"]:
     """Labels of any type as codes from 0, in sorted order."""
+    if np.shape(clusters) == (size, 1):
+        clusters = (np.asanyarray if is_concrete(clusters) else jnp.asarray)(clusters)[:, 0]
     if np.shape(clusters) != (size,):
         raise ValueError(f"{name} has shape {np.shape(clusters)}, which does not match {size} observations")
     if not is_concrete(clusters):
         return jnp.unique(clusters, return_inverse=True, size=size)[1]
     labels = np.asarray(clusters)
     try:
-        missing = np.any(labels != labels) or (
-            labels.dtype == object and any(label is None for label in labels)
+        missing = (
+            np.ma.is_masked(clusters)
+            or np.any(labels != labels)
+            or (labels.dtype == object and any(label is None for label in labels))
         )
     except TypeError:  # pandas' NA has no truth value
         missing = True
@@ -196,9 +240,13 @@ def cluster_codes(name: str, clusters: Any, size: int) -> Int[Array, " rows"]:
     return codes
 
 
-def checked_dependence(rows: Rows, clusters: Any, hac: bool | int | None) -> Dependence:
+def checked_dependence(
+    rows: Rows, clusters: Any, hac: bool | int | None, *, two_way: bool = False
+) -> Dependence:
     """The one place where arguments select a covariance."""
     if hac is False or hac is None:
+        if two_way:
+            return TwoWay(clusters)
         return (
             Independent() if clusters is None else Clustered(cluster_codes("clusters", clusters, rows.size))
         )

@@ -1,14 +1,14 @@
 """What every source of evidence produces: estimates, and the scores that give their errors."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, MultiIndex, Scalar, nan_unless, padded
+from kshape._base.arrays import Array, MultiIndex, Scalar, nan_unless, padded, to_host
 from kshape._fitting import Model, evaluations
 
 
@@ -28,6 +28,18 @@ class Estimates(NamedTuple):
         return Estimates(factor * self.values, factor * self.loadings)
 
 
+class Noise(NamedTuple):
+    """A model of estimates that are each a mean of independent rows. The variances are those of the means."""
+
+    own: Float[np.ndarray, " k"]  # from its own rows
+    smooth: Float[np.ndarray, " k"]  # shared with its neighbours
+    nearby: Float[np.ndarray, " k"]  # shared with the nearest only
+    pooling: Float[np.ndarray, "k k"]  # how `smooth` depends on `own`
+    df: Float[np.ndarray, " k"]  # of `own`
+    skewness: Float[np.ndarray, " k"]
+    margin: float  # the relative standard error of the skewness
+
+
 class Scores(NamedTuple):
     """The covariance of √N times the mean score, and what small-sample corrections need."""
 
@@ -38,19 +50,44 @@ class Scores(NamedTuple):
     lag: int | Array | None = None
     autocovariances: Float[Array, "2 k k"] | None = None  # at lags 0 and 1
     under_null: Float[Array, "k k"] | None = None  # a second covariance, below which no variance is taken
+    working: Float[Array, "k k"] | None = None  # a simple model's, which counts most where units are few
+    working_df: float = 0.0  # what that model adds to a variance's degrees of freedom where they agree
+    periods: Float[Array, "rows k"] | None = None  # with a lag, the scores of single rows, if they are few
+    noise: Noise | None = None  # if set, `covariance` holds its smooth variances, and no units are needed
+    ways: tuple[Any, ...] = ()  # with two-way clusters, the `Scores` of each way alone
 
     @property
     def for_draws(self) -> Float[Array, "k k"]:
         """What the correlations of simulated errors come from."""
-        return self.covariance if self.under_null is None else self.covariance + self.under_null
+        own = [way.covariance for way in self.ways] or [self.covariance]
+        first, *others = (matrix for matrix in (*own, self.under_null, self.working) if matrix is not None)
+        return sum(others, first)
+
+    def plus(self, covariance: Float[Array, "k k"]) -> "Scores":
+        """With a further error, independent of the scores."""
+        ways = tuple(way.plus(covariance) for way in self.ways)
+        return self._replace(covariance=self.covariance + covariance, ways=ways)
+
+    def projected(self, loadings: Float[Array, "new k"]) -> "Scores":
+        """Those of `loadings @ scores`."""
+
+        def both_sides(matrix: Array | None) -> Array | None:
+            return None if matrix is None else loadings @ matrix @ loadings.T
+
+        return self._replace(
+            covariance=loadings @ self.covariance @ loadings.T,
+            units=None if self.units is None else self.units @ loadings.T,
+            periods=None if self.periods is None else self.periods @ loadings.T,
+            autocovariances=both_sides(self.autocovariances),
+            under_null=both_sides(self.under_null),
+            working=both_sides(self.working),
+            ways=tuple(way.projected(loadings) for way in self.ways),
+        )
 
     def leading(self, size: int) -> "Scores":
         """Those of the first `size` scores."""
-        return self._replace(
-            covariance=self.covariance[:size, :size],
-            units=None if self.units is None else self.units[:, :size],
-            autocovariances=None if self.autocovariances is None else self.autocovariances[:, :size, :size],
-        )
+        width = len(self.covariance)
+        return self if size == width else self.projected(np.eye(size, width))
 
 
 @partial(jax.jit, static_argnums=2)
@@ -61,5 +98,5 @@ def derivative_of(model: Model, grid: Float[Array, "n d"], order: MultiIndex) ->
 
 
 def derivative_on_host(model: Model, grid: Float[np.ndarray, "n d"], order: MultiIndex) -> Estimates:
-    values, loadings = jax.device_get(derivative_of(model, padded(grid, 64, edge=True), order))
+    values, loadings = to_host(derivative_of(model, padded(grid, 64, edge=True), order))
     return Estimates(values[: len(grid)], loadings[: len(grid)])

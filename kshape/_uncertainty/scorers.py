@@ -2,11 +2,10 @@
 
 from typing import NamedTuple, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, Scalar
+from kshape._base.arrays import Array, Scalar, on_host
 from kshape._base.pytree import pytree
 from kshape._fitting import Block, Model
 
@@ -14,12 +13,24 @@ _MAX_LEVERAGE = 0.99
 
 
 class RowTerms(NamedTuple):
+    """What a row adds to its unit. All of it is weighted."""
+
     scores: Float[Array, "rows k"]
-    features: Float[Array, "rows m"]  # whitened, and times the weight; they give the leverage
+    design: Float[Array, "rows k"]  # the scores of a residual of 1. The first m are the whitened features
+    residual: Float[Array, " rows"]
     weight: Float[Array, " rows"]
 
     def times(self, factor: Float[Array, " rows"]) -> "RowTerms":
-        return RowTerms(self.scores * factor[:, None], self.features * factor[:, None], self.weight * factor)
+        if on_host(factor) and (factor == 1).all():
+            return self
+        column = factor[:, None]
+        return RowTerms(
+            self.scores * column, self.design * column, self.residual * factor, self.weight * factor
+        )
+
+
+def _zero_terms(rows: int, width: int, design: int) -> RowTerms:
+    return RowTerms(np.zeros((rows, width)), np.zeros((rows, design)), np.zeros(rows), np.zeros(rows))
 
 
 class Scorer(Protocol):
@@ -31,7 +42,7 @@ class Scorer(Protocol):
     def terms(self, block: Block) -> RowTerms:
         """Of each row, counted once."""
 
-    def corrected(self, units: RowTerms) -> Float[Array, "units k"]:
+    def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
         """The scores of rows, or of sums of rows, with the fit's pull on them undone."""
 
 
@@ -51,10 +62,10 @@ class FitScorer:
         return self.model.basis.size
 
     def zeros(self, rows: int) -> RowTerms:
-        return RowTerms(np.zeros((rows, self.width)), np.zeros((rows, self.model.basis.size)), np.zeros(rows))
+        return _zero_terms(rows, self.width, self.width)
 
     def features(self, block: Block) -> Float[Array, "rows m"]:
-        features = self.model.basis.mapped(self.model.root, block.obs, block.controls)
+        features = self.model.basis.of_rows(block, self.model.root)
         return features - self.model.whitened_coef[None] if self.model.centred else features
 
     def residuals(self, block: Block, features: Float[Array, "rows m"]) -> Float[Array, " rows"]:
@@ -62,7 +73,7 @@ class FitScorer:
 
     def relative_weight(self, block: Block) -> Float[Array, " rows"]:
         moments = self.model.moments
-        weight = jnp.ones(len(block.obs)) if block.weight is None else block.weight
+        weight = np.ones(len(block.obs)) if block.weight is None else block.weight
         return weight * moments.n_obs / moments.weight
 
     def terms(self, block: Block) -> RowTerms:
@@ -71,17 +82,23 @@ class FitScorer:
         mean_score = -fitted_pull if model.centred else model.whitened_coef - fitted_pull
         residuals = weight * self.residuals(block, features)
         scores = features * residuals[:, None] - mean_score[None]
-        return RowTerms(self.extended(scores, block, features, residuals), features * weight[:, None], weight)
+        return self.extended(RowTerms(scores, features * weight[:, None], residuals, weight), block)
 
-    def extended(
-        self, scores: Array, block: Block, features: Array, residuals: Array
-    ) -> Float[Array, "rows k"]:
-        """Where a study appends scores of its own. `residuals` are weighted."""
-        return scores
+    def extended(self, terms: RowTerms, block: Block) -> RowTerms:
+        """Where a study appends scores of its own."""
+        return terms
 
-    def corrected(self, units: RowTerms) -> Float[Array, "units k"]:
-        leverage = jnp.sum(units.features**2, axis=1) / (jnp.maximum(units.weight, 1e-100) * self.n_obs)
-        return units.scores * self.inflation(self.leverage * jnp.minimum(leverage, _MAX_LEVERAGE))[:, None]
+    def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
+        weight = units.weight.clip(min=1e-100)
+        leverage = (units.design[:, : self.model.basis.size] ** 2).sum(1) / (weight * self.n_obs)
+        inflation = self.inflation(self.leverage * leverage.clip(max=_MAX_LEVERAGE))[:, None]
+        if not summed:
+            return inflation * units.scores
+        # That leverage is of the unit's mean, so only its mean residual is inflated by it. With a dummy for
+        # the unit among the controls, the leverage is 1 but the mean residual is 0.
+        between = units.design * (units.residual / weight)[:, None]
+        share = self.leverage * (weight / self.n_obs).clip(max=0.5)
+        return inflation * between + (units.scores - between) / (1 - share[:, None])
 
     def inflation(self, leverage: Float[Array, " units"]) -> Float[Array, " units"]:
         return 1 / (1 - leverage)
@@ -95,11 +112,11 @@ class MeanScorer:
     n_obs: int
 
     def zeros(self, rows: int) -> RowTerms:
-        return RowTerms(np.zeros((rows, len(self.mean))), np.zeros((rows, 0)), np.zeros(rows))
+        return _zero_terms(rows, len(self.mean), 0)
 
     def terms(self, block: Block) -> RowTerms:
         rows = len(block.obs)
-        return RowTerms(block.y - self.mean, np.zeros((rows, 0)), np.ones(rows))
+        return self.zeros(rows)._replace(scores=block.y - self.mean, weight=np.ones(rows))
 
-    def corrected(self, units: RowTerms) -> Float[Array, "units k"]:
+    def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
         return units.scores

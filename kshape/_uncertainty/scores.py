@@ -36,4 +36,4 @@ def series_scores(series: Float[np.ndarray, "dates k"], dependence: Dependence) 
 def with_smoothing_bias(model: Model, scores: Scores) -> Scores:
     """Adds the variance that the shrinkage bias has if the penalty is read as a prior (Wahba's intervals)."""
     noise = scores.covariance.trace() / model.edf
-    return scores._replace(covariance=scores.covariance + noise * model.whitened_penalty)
+    return scores.plus(noise * model.whitened_penalty)

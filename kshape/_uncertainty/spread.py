@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, array_module, without_gradient
 from kshape._base.errors import OUT_OF_RANGE
-from kshape._uncertainty.estimates import Scores
+from kshape._uncertainty.estimates import Noise, Scores
+from kshape._uncertainty.skewness import Skew, beyond_chance, unskewed
 
 _INFINITE_DF = 1e9
 _UNDERFLOW = 1e-112
@@ -26,6 +28,7 @@ class Spread(NamedTuple):
 
     std_error: Float[Array, " n"]
     df: Float[Array, " n"]
+    skew: Skew | None = None
 
     def z_scores(self, estimate: Float[Array, " n"], floor: Scalar = 0.0) -> Float[Array, " n"]:
         """t-ratios as the normal scores of the same tail probability (Wallace's approximation).
@@ -35,12 +38,13 @@ class Spread(NamedTuple):
         xp = array_module(self, estimate)
         t = t_ratios(xp.where(xp.abs(estimate) < floor, 0.0, estimate), xp.maximum(self.std_error, floor))
         finite = xp.where(xp.isinf(t), 0.0, t)
+        finite = finite if self.skew is None else unskewed(finite, self.skew)
         ratio = xp.maximum(finite**2 / self.df, 1e-30)
         z = finite * xp.sqrt(xp.log1p(ratio) / ratio) * (8 * self.df + 1) / (8 * self.df + 3)
         return xp.where(xp.isinf(t), t, z)
 
     def half_width(self, z: Scalar) -> Float[Array, " n"]:
-        """The inverse of `z_scores`."""
+        """The inverse of `z_scores`, apart from skewness, whose effects on the two ends of a band cancel."""
         xp, scaled = array_module(self, z), z * (8 * self.df + 3) / (8 * self.df + 1)
         return self.std_error * xp.sqrt(self.df * xp.expm1(scaled**2 / self.df))
 
@@ -54,30 +58,105 @@ def _bartlett_share(rho: Float[Array, " n"], lag: int | Array) -> Float[Array, "
     return 1 - 2 * rho * (1 - rho ** (lag + 1)) / ((lag + 1) * (1 - rho**2))
 
 
-def _satterthwaite(units: Float[Array, "units k"] | None, loadings: Float[Array, "n k"]) -> Scalar:
-    """Degrees of freedom of each variance: few when a few units carry it."""
-    if units is None:
-        return _INFINITE_DF
-    squares = (units @ loadings.T) ** 2
-    shares = squares / (squares.sum(0, keepdims=True) + 1e-140)
-    return 3 / ((shares**2).sum(0) + 1 / _INFINITE_DF) - 2
+class _Variance(NamedTuple):
+    value: Float[Array, " n"]
+    df: Float[Array, " n"]
+    skew: Skew | None
+
+
+def _standardised(units: Float[Array, "units k"], loadings: Float[Array, "n k"]) -> Float[Array, "units n"]:
+    """Each unit's part in each estimate's error, scaled so that their squares sum to 1."""
+    errors = units @ loadings.T
+    squares = array_module(errors).einsum("un,un->n", errors, errors)
+    return errors * ((squares + 1e-140) ** -0.5)[None]
+
+
+def _from_units(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
+    """A variance has few degrees of freedom when a few units carry it (Satterthwaite's)."""
+    xp = array_module(scores, loadings)
+    variance = _quadratic_forms(loadings, scores.covariance) / scores.n_obs
+    df, skew = (scores.n_units - 1) * xp.ones_like(variance), None
+    if scores.units is not None:
+        parts = _standardised(scores.units, loadings)
+        squares = parts * parts
+        df = xp.minimum(df, 3 / (xp.einsum("un,un->n", squares, squares) + 1 / _INFINITE_DF) - 2)
+        if scores.periods is not None:  # moving sums would blur the skewness
+            parts = _standardised(scores.periods, loadings)
+            squares = parts * parts
+        cubes = squares * parts
+        chance = (
+            6 / 15 * xp.einsum("un,un->n", cubes, cubes)
+        )  # normal noise has a sixth moment of 15, and centring leaves 6
+        gamma = xp.asarray(beyond_chance(cubes.sum(0), chance))
+        skew = Skew(gamma, gamma, gamma, constants.HIDDEN_SKEWNESS, trust=0.0)
+    if scores.autocovariances is not None and scores.lag is not None:
+        level, first = (_quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
+        persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, 0.95)
+        variance /= _bartlett_share(persistence, scores.lag)
+        # Both Bartlett's sum and that correction are estimates.
+        of_correction = 2 * persistence * (1 + persistence) / ((1 - persistence) * scores.n_obs)
+        df = 1 / ((1 + scores.lag * 2 / 3) / df + of_correction)
+    return _Variance(variance, df, skew)
+
+
+def _from_two_ways(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
+    """Both ways less their intersection, but no less than either alone, which keeps it positive."""
+    first, second = (_from_units(way, loadings) for way in scores.ways)
+    larger = np.maximum(first.value, second.value)
+    variance = np.maximum(_quadratic_forms(loadings, scores.covariance) / scores.n_obs, larger)
+    noise = sum(
+        (way.value / variance.clip(min=1e-290)) ** 2 / way.df.clip(min=1.0) for way in (first, second)
+    )
+    df = 1 / np.maximum(noise, 1 / _INFINITE_DF)
+    return _Variance(variance, df, min(first, second, key=lambda way: way.df.mean()).skew)
+
+
+def _from_noise(scores: Scores, noise: Noise, loadings: Float[Array, "n k"]) -> _Variance:
+    """The smooth variance, raised towards an estimate's own where that is larger than chance explains."""
+    variance = _quadratic_forms(loadings, scores.covariance) / scores.n_obs
+    size = np.sqrt(variance).clip(min=1e-140)[:, None]
+    weights = loadings / size  # to unit variance
+    squares = weights * weights
+    pooled, chance = squares @ noise.pooling, noise.smooth**2 / noise.df
+    excess = np.asarray(
+        beyond_chance((squares @ (noise.own - noise.smooth)).clip(min=0.0), 2 * (squares * squares) @ chance)
+    )
+    own_share = excess / (1 + excess)
+
+    third, nearby = noise.skewness * noise.smooth**1.5, (squares @ noise.nearby).clip(min=1e-30)
+    gamma, rho = (squares * weights) @ third, (pooled * weights) @ third
+    own_gamma = (squares * weights) @ (noise.skewness * noise.nearby**1.5) / nearby**1.5
+    own_noise = (squares * squares) @ (noise.nearby**2 / noise.df) / nearby**2
+    inverse_df = (1 - own_share) * ((pooled * pooled) @ chance) + own_share * own_noise
+    estimated = (squares @ (noise.smooth * noise.pooling.any(1))).clip(max=1.0)  # and not known from the null
+    skew = Skew(
+        gamma=gamma + own_share * (own_gamma - gamma),
+        rho=rho + own_share * (own_gamma - rho),
+        cautious_rho=rho + np.maximum(own_share, constants.LEAST_OWN_SHARE * estimated) * (own_gamma - rho),
+        margin=noise.margin,
+        # The skewness of a plain mean is the sample's. That of a contrast also follows the variances' errors.
+        trust=1.0 + (np.abs(weights.sum(1)) > 0.999 * np.abs(weights).sum(1)),
+    )
+    return _Variance(variance * (1 + excess), 1 / inverse_df.clip(min=1 / _INFINITE_DF), skew)
 
 
 def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
     """For estimates whose errors are `loadings @ (mean score)`."""
     xp = array_module(scores, loadings)
-    variance = _quadratic_forms(loadings, scores.covariance) / scores.n_obs
-    df = xp.minimum(_satterthwaite(scores.units, loadings), scores.n_units - 1) * xp.ones_like(variance)
-    if scores.autocovariances is not None and scores.lag is not None:
-        level, first = (_quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
-        persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, 0.95)
-        variance /= _bartlett_share(persistence, scores.lag)
-        df /= 1 + scores.lag * 2 / 3
+    if scores.noise is not None:
+        variance, df, skew = _from_noise(scores, scores.noise, loadings)
+    else:
+        variance, df, skew = (_from_two_ways if scores.ways else _from_units)(scores, loadings)
+    if scores.working is not None:
+        modelled = _quadratic_forms(loadings, scores.working) / scores.n_obs
+        trust = constants.WORKING_MODEL_DF / (constants.WORKING_MODEL_DF + df)
+        variance += trust * xp.maximum(modelled - variance, 0.0)
+        df = df + scores.working_df * xp.clip(modelled / xp.maximum(variance, 1e-290), 0.0, 1.0) ** 2
     if scores.under_null is not None:
         variance = xp.maximum(variance, _quadratic_forms(loadings, scores.under_null) / scores.n_obs)
     positive = variance > 0
     std_error = xp.where(positive, xp.sqrt(xp.where(positive, variance, 1.0)), 0 * variance)
-    return Spread(std_error, xp.clip(df, 1.0, _INFINITE_DF))
+    return Spread(std_error, xp.clip(df, 1.0, _INFINITE_DF), skew)
 
 
 def plain_spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
@@ -94,4 +173,8 @@ def matrix_root(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
         raise ValueError(OUT_OF_RANGE)
     scale = xp.sqrt(xp.maximum(xp.diag(matrix), 1e-290))
     correlation = matrix / scale[:, None] / scale[None, :]
-    return scale[:, None] * xp.linalg.cholesky(correlation + 1e-11 * xp.eye(len(matrix)))
+    try:
+        return scale[:, None] * xp.linalg.cholesky(correlation + 1e-11 * xp.eye(len(matrix)))
+    except np.linalg.LinAlgError:  # rounding has pushed a zero eigenvalue past the jitter
+        values, vectors = np.linalg.eigh(correlation.clip(-1.0, 1.0))
+        return scale[:, None] * vectors * np.sqrt(values.clip(min=0.0))

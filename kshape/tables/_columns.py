@@ -57,6 +57,9 @@ class Columns:
     def __len__(self) -> int:
         return len(self._body)
 
+    def is_labelled(self, column: int) -> bool:
+        return self.names[column] in self._sheet.labelled
+
     def matching(self, name: str) -> list[int]:
         """The columns with this name; failing that, with it in another case, or with other punctuation."""
         spellings: tuple[Callable[[str], str], ...] = (

@@ -39,6 +39,7 @@ class Sheet(NamedTuple):
     typed: bool
     delimiter: str
     notes: list[str]
+    labelled: tuple[str, ...] = ()  # columns whose numbers stand for categories
 
 
 def _is_workbook(data: bytes) -> bool:
@@ -148,17 +149,23 @@ def _workbook_sheet(data: bytes, sheet: str | None, notes: list[str]) -> Sheet:
 def _typed_sheet(frame: pd.DataFrame, notes: list[str]) -> Sheet:
     indexed = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     frame = frame.reset_index(drop=not indexed, allow_duplicates=True)
-    return Sheet(frame.set_axis(frame.index + 1), True, ",", notes)
+    categorical = [name for name, dtype in frame.dtypes.items() if dtype.name == "category"]
+    labelled = tuple(str(name).strip() for name in (*categorical, *frame.attrs.get("labelled", ())))
+    return Sheet(frame.set_axis(frame.index + 1), True, ",", notes, labelled)
 
 
 def _stata_frame(data: bytes) -> pd.DataFrame:
-    """Labelled numbers stay numbers, unless the labels are call and put."""
+    """Labelled numbers stay numbers, unless the labels are call and put. `attrs["labelled"]` names them."""
     frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
     with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
         labels: Any = reader.value_labels()
-    for name, names in labels.items():
-        if name in frame and {text.lower() for text in names.values()} in ({"c", "p"}, {"call", "put"}):
+        # A set of labels has a name of its own, which pandas links to its column in this list alone.
+        sets = dict(zip(frame, getattr(reader, "_lbllist", frame), strict=False))
+    labelled = {name: labels[own] for name, own in sets.items() if own in labels}
+    for name, names in labelled.items():
+        if {text.lower() for text in names.values()} in ({"c", "p"}, {"call", "put"}):
             frame[name] = frame[name].map(names)
+    frame.attrs["labelled"] = list(labelled)
     return frame
 
 

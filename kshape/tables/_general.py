@@ -56,22 +56,25 @@ def read_table(
         text: further columns, such as labels, to read without converting.
         dialect: for files that are ambiguous: `decimal` ("." or ","), `dayfirst`, `encoding` and `sheet`.
             Every reader takes these.
+
+    Numbers that a Stata or Parquet file marks as categories stay numbers, and `attrs["labelled"]` names their
+    columns, so that the studies treat them as categories.
     """
     columns, text = ([names] if isinstance(names, str) else names for names in (columns, text))  # type: ignore[assignment]
     with naming(source):
         table = open_table(source, Dialect(**dialect), [*(columns or ()), *text])
         labels = {name: table.find(name) for name in text}
         if columns is None:
-            parts = [
-                table.text(k) if k in labels.values() else _inferred(table, k, False)
-                for k in range(len(table.names))
-            ]
-            return with_notes(pd.DataFrame(dict(enumerate(parts))).set_axis(table.names, axis=1), table.notes)
-        found = {name: table.text(k) for name, k in labels.items()}
-        return with_notes(
-            pd.DataFrame(found | {name: _inferred(table, table.find(name), True) for name in columns}),
-            table.notes,
-        )
+            places = list(enumerate(table.names))
+            parts = [table.text(k) if k in labels.values() else _inferred(table, k, False) for k, _ in places]
+            frame = pd.DataFrame(dict(enumerate(parts))).set_axis(table.names, axis=1)
+        else:
+            places = [(table.find(name), name) for name in columns]
+            found = {name: table.text(k) for name, k in labels.items()}
+            frame = pd.DataFrame(found | {name: _inferred(table, k, True) for k, name in places})
+        if labelled := [name for k, name in places if table.is_labelled(k)]:
+            frame.attrs["labelled"] = labelled
+        return with_notes(frame, table.notes)
 
 
 def read_series(source: Source, *, column: str | None = None, **dialect: Any) -> pd.Series:

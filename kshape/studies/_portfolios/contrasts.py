@@ -29,6 +29,7 @@ from kshape.studies._portfolios.panel import Panel
 from kshape.studies._report import Violations
 
 _DATES_PER_CHUNK = 256
+_LEAST_DATES = 10  # on which a window must have returns
 
 
 class Series(NamedTuple):
@@ -45,10 +46,13 @@ def _window_returns(
     Contrasts use each date's own characteristics, so whatever is common to a date cancels in them.
     """
     returns, precisions = [], []
+    unchanging = not (np.ptp(panel.x, axis=0).any() or np.ptp(panel.sizes, axis=0).any())
     for start in range(0, len(panel.returns), _DATES_PER_CHUNK):
         dates = slice(start, start + _DATES_PER_CHUNK)
-        x = panel.x if len(panel.x) == 1 else panel.x[dates]
-        weighted, precision = local_polynomials(x - x[:, :1], panel.sizes * 1.0, window, order)
+        own = slice(1) if unchanging else dates
+        weighted, precision = local_polynomials(
+            panel.x[own] - panel.typical[0], panel.sizes[own], window, order
+        )
         returns.append((weighted @ panel.returns[dates, :, None])[..., 0])
         precisions.append(np.broadcast_to(precision, returns[-1].shape))
     return np.concatenate(returns), np.concatenate(precisions)
@@ -61,7 +65,11 @@ def _series(panel: Panel, constraint: Constraint, bound: Scalar, neighbours: boo
     else:
         window, prior = cell_windows(len(panel.typical), constraint.order)
     weighted, precision = _window_returns(panel, window, constraint.order)
-    usable = precision.sum(0) > 0
+    usable = np.count_nonzero(precision, axis=0) >= min(_LEAST_DATES, len(precision))
+    if not usable.any():
+        raise ValueError(
+            f"no {constraint.order + 1} values of the characteristic occur together on {_LEAST_DATES} dates"
+        )
     mean_precision = precision.mean(0)[usable]
     slack = constraint.sign * (weighted - bound * precision)[:, usable] / mean_precision
     rounding = 1e-12 * np.abs(panel.returns).max() / np.sqrt(mean_precision)
@@ -82,14 +90,17 @@ def window_series(question: Question, panel: Panel) -> Series:
     )
 
 
+def autocorrelations(series: Float[np.ndarray, "dates k"]) -> Float[np.ndarray, " k"]:
+    centred = series - series.mean(0)
+    return np.sum(centred[1:] * centred[:-1], axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
+
+
 def chosen_dependence(series: Float[np.ndarray, "dates k"], hac: bool | int, min_lag: int = 0) -> Dependence:
     if hac is False:
         return Independent()
     if hac is not True:
         return Serial(checked_count("hac (the lag)", hac, 0, len(series) - 1))
-    centred = series - series.mean(0)
-    persistence = np.sum(centred[1:] * centred[:-1], axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
-    return Serial(max(int(bartlett_lag(persistence.mean(), len(series))), min_lag))
+    return Serial(max(int(bartlett_lag(autocorrelations(series).mean(), len(series))), min_lag))
 
 
 def mean_slacks(series: Series, dependence: Dependence) -> tuple[Slacks, Scores]:

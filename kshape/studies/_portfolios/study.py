@@ -7,8 +7,14 @@ import numpy as np
 from kshape._base.arrays import Numbers
 from kshape._testing import Question, Shape, decide
 from kshape._uncertainty import Estimates, series_scores
-from kshape.studies._portfolios.contrasts import chosen_dependence, mean_slacks, window_series
-from kshape.studies._portfolios.panel import Panel, make_panel, within_range
+from kshape.studies._portfolios.contrasts import (
+    autocorrelations,
+    chosen_dependence,
+    mean_slacks,
+    window_series,
+)
+from kshape.studies._portfolios.entries import long_entries, wide_entries
+from kshape.studies._portfolios.panel import Panel, make_panel
 from kshape.studies._report import (
     Curves,
     Picture,
@@ -19,12 +25,13 @@ from kshape.studies._report import (
     merged_violations,
 )
 from kshape.studies._shared import inputs
-from kshape.studies._shared.scope import open_inquiry, study_scope
+from kshape.studies._shared.scope import open_inquiry, study_scope, warn_of_unit_root
 
 
 def _mean_curves(question: Question, panel: Panel, hac: bool | int) -> Curves:
-    means = Estimates(panel.returns.mean(0), np.eye(len(panel.typical)))
-    scores = series_scores(panel.returns, chosen_dependence(panel.returns, hac))
+    returns = panel.filled()
+    means = Estimates(returns.mean(0), np.eye(len(panel.typical)))
+    scores = series_scores(returns, chosen_dependence(returns, hac))
     return difference_curves(question, scores, panel.typical, means)
 
 
@@ -34,6 +41,8 @@ def portfolios(
     characteristic: Any,
     shape: Shape,
     *,
+    data: Any = None,
+    date: Any = None,
     x_range: tuple[float | None, float | None] | None = None,
     bound: Numbers = 0.0,
     hac: bool | int = True,
@@ -49,41 +58,52 @@ def portfolios(
     Returns may be correlated in any way within a date. See `regression` for the shared arguments.
 
     Args:
-        returns: (T, K), with dates in order.
+        returns: (T, K), with dates in order; or (N,), in a long table.
         characteristic: (K,), or (T, K) if it changes. It must be known before each date's return.
-            Portfolios are ranked by it on each date, and pooled into at most 32 groups.
+            Portfolios are ranked by it on each date, and pooled into at most 32 groups. If both it and
+            the returns have labels, they are matched by label.
+        data: a pandas or polars table. Arguments that take data may then be names of its columns.
+        date: (N,) the date of each row of a long table. With `data`, by default its column "date".
         x_range: keeps the ranks whose mean characteristic lies in (low, high).
         hac: correlation across dates: True for an automatic Bartlett lag, a lag, or False.
-        missing: "drop" leaves out the dates that have a missing value.
+        missing: "drop" leaves out missing returns, and uses the rest of their dates.
         method: "paper" runs the Wald test on the differences between neighbours.
     """
     inquiry = open_inquiry(
         shape, seed, bound=bound, method=method, alpha=alpha, draws=draws, mc_error=mc_error
     )
     question = inquiry.question
-    panel = make_panel(returns, characteristic, missing, inquiry.notes)
-    panel = within_range(panel, inputs.checked_range("x_range", x_range), question.orders[-1] + 1)
+    if date is None and data is not None and isinstance(returns, str):
+        date = "date"
+    if date is None:
+        entries = wide_entries(returns, characteristic, data, missing, inquiry.notes)
+    else:
+        entries = long_entries(returns, characteristic, date, data, missing, inquiry.notes)
+    panel = make_panel(
+        entries, inputs.checked_range("x_range", x_range), question.orders[-1] + 1, inquiry.notes
+    )
     curves = _mean_curves(question, panel, hac)
     series = window_series(question, panel)
     slacks, scores = mean_slacks(series, chosen_dependence(series.slack.T, hac, int(curves.scores.lag or 0)))
+    persistence = series.prior @ autocorrelations(series.slack.T) / series.prior.sum()
+    warn_of_unit_root(float(persistence), len(panel.returns), inquiry.notes)
     verdict = decide(question, slacks, scores)
 
     x, line = panel.typical, np.zeros(len(panel.typical), int)
     violations = merged_violations(series.places.only(np.asarray(verdict.flagged)))
-    name = "the characteristic"
-    if len(panel.x) == 1:
-        name = inputs.column_names(characteristic, name)[0]
+    name = entries.name
     floors = 1e-10 * np.abs(panel.returns).max() / (np.ptp(x) or 1.0) ** np.arange(3)
     across_dates = "" if scores.lag is None else f", and HAC across dates, Bartlett lag {scores.lag}"
     return make_report(
         inquiry,
         verdict,
         null=f"{question.describe('the mean return', name)} on [{x[0]:.4g}, {x[-1]:.4g}]",
-        reverse_pvalue=curves.reverse_pvalue(question, floors),
+        reverse_pvalue=lambda: curves.reverse_pvalue(question, floors),
         n_obs=len(panel.returns),
-        n_dropped=panel.dropped,
+        n_dropped=entries.dates - len(panel.returns),
         choices={
-            "grid": f"{len(x)} ranks of {int(panel.sizes.sum())} portfolios, compared by their differences",
+            "grid": f"{len(x)} ranks of {int(panel.sizes.sum(1).max())} portfolios, compared by their "
+            "differences",
             "covariance": f"across portfolios{across_dates}",
         },
         tables=lambda: {

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, concatenated
-from kshape._testing import Constraint, Question, cell_windows, constants, local_polynomials
+from kshape._testing import Constraint, Question, cell_windows, local_polynomials
 from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.sample import Sample
 from kshape.studies._report import Violations

@@ -1,72 +1,143 @@
-"""The function's mean in each cell, and the scores of its error."""
+"""The function's mean in each cell: the fit's own mean there, plus the cell's coefficient in the residuals.
 
-import jax
-import jax.numpy as jnp
+The second part restores whatever the penalty smoothed away along the tested regressor.
+"""
+
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array
+from kshape._base import constants
+from kshape._base.arrays import Array, added_at, array_module, padded
 from kshape._base.pytree import pytree, static
-from kshape._fitting import Block, Model, values_at
-from kshape._testing import constants
-from kshape._uncertainty import Estimates, FitScorer, Scores, with_smoothing_bias
+from kshape._fitting import Block, Model, at_levels, effects_table, values_at
+from kshape._uncertainty import Estimates, FitScorer, RowTerms
 from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.sample import Sample
 from kshape.studies._regression.smoother import Smoother
 
+# With fixed effects, a contrast of cells keeps only a share of its information. Below this share it is left
+# to the fit, since too few units move between those cells.
+_LEAST_INFORMATION = 0.02
+
+
+class CellDesign(NamedTuple):
+    """The regression of a column on the cells' dummies."""
+
+    inverse: Float[np.ndarray, "cells cells"]  # from the cells' sums, over the sample size, to coefficients
+    gram: Float[np.ndarray, "cells cells"]
+    effects: Float[np.ndarray, "levels capacity"] | None  # the fixed effects of the dummies
+
+
+def cell_design(cells: Cells, sample: Sample) -> CellDesign:
+    size, share = cells.sizes.size, cells.share.ravel()
+    scale = np.where(share > 0, share, np.inf) ** -0.5
+    if sample.effects is None:
+        return CellDesign(np.diag(scale**2), np.diag(share), None)
+    levels, inside = sample.effects.levels, cells.of_row >= 0
+    places = levels[inside].astype(np.int64) * size + cells.of_row[inside, None]
+    mass = np.repeat(sample.mass[inside], levels.shape[1])
+    sums = np.bincount(places.ravel(), mass, sample.effects.count * size).reshape(-1, size)
+    effects = sample.effects.solve(sums)
+    gram = np.diag(share) - sums.T @ effects / sample.size
+    values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
+    vectors *= scale[:, None]
+    damped = values**3 / (values**4 + _LEAST_INFORMATION**4)
+    table = effects_table(padded(effects.T, cells.capacity).T)
+    return CellDesign(vectors * damped @ vectors.T, gram, table)
+
 
 @pytree
 class CellScorer(FitScorer):
-    """The fit's scores, followed by each row's residual in the column of its cell."""
+    """The fit's scores, followed by those of the cells' dummies."""
 
+    effects: Float[Array, "levels capacity"] | None
     capacity: int = static()
+    unbiased: bool = static()  # in place of the more cautious inflation of a left-out residual
 
     @property
     def width(self) -> int:
         return self.model.basis.size + self.capacity
 
-    def extended(
-        self, scores: Array, block: Block, features: Array, residuals: Array
-    ) -> Float[Array, "rows k"]:
-        in_cell = block.extras[:, None] == jnp.arange(self.capacity)[None]
-        return jnp.concatenate([scores, in_cell * residuals[:, None]], axis=1)
+    def extended(self, terms: RowTerms, block: Block) -> RowTerms:
+        cell, restored = block.extras
+        xp = array_module(terms)
+        dummies = (cell[:, None] == np.arange(self.capacity)[None]).astype(float)
+        if self.effects is not None and block.levels is not None:
+            dummies -= at_levels(self.effects, block.levels)
+        scores = xp.hstack([terms.scores, dummies * terms.residual[:, None]])
+        terms = terms._replace(
+            scores=scores, design=xp.hstack([terms.design, dummies * terms.weight[:, None]])
+        )
+        if restored is None:
+            return terms
+        return terms._replace(scores=scores * restored[:, None], residual=terms.residual * restored)
 
     def inflation(self, leverage: Float[Array, " units"]) -> Float[Array, " units"]:
-        return jnp.minimum(1 / (1 - leverage), constants.ISOLATED_INFLATION / jnp.sqrt(1 - leverage))
+        if self.unbiased:
+            return (1 - leverage) ** -0.5
+        return (1 / (1 - leverage)).clip(max=constants.ISOLATED_INFLATION * (1 - leverage) ** -0.5)
 
 
-def _shift_step(model: Model, total: jax.Array, block: Block) -> tuple[jax.Array, None]:
-    cell, on_line = block.extras
-    shift = model.basis.features(block.obs, block.controls) - model.basis.features(values_at(on_line))
+def _is_nested(levels: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]) -> bool:
+    cluster_of = np.empty(levels.max() + 1, int)
+    cluster_of[levels] = clusters
+    return np.array_equal(cluster_of[levels], clusters)
+
+
+def restoring_factor(sample: Sample) -> Float[np.ndarray, " rows"] | None:
+    """What undoes the fixed effects' pull on each residual. Those nested in a cluster take nothing from
+    it."""
+    if sample.effects is None:
+        return None
+    kept, clusters = np.ones(len(sample.y)), () if sample.clusters is None else sample.clusters.T
+    for levels in sample.effects.levels.T:
+        if not any(_is_nested(levels, own) for own in clusters):
+            kept *= 1 - (1.0 if sample.weight is None else sample.weight) / sample.effects.mass[levels]
+    return kept.clip(min=0.1) ** -0.5
+
+
+def _sums_step(model: Model, totals: Array, block: Block) -> tuple[Array, None]:
+    (cell, on_line), basis = block.extras, model.basis
+    features = basis.before_effects(block)
+    if on_line is None:  # with one regressor, the line is the row itself at average controls
+        of_line = features * (np.arange(basis.size) < basis.size - basis.n_controls)[None]
+    else:
+        of_line = basis.before_effects(Block(values_at(on_line)))
+    both = array_module(features).stack([basis.within(features, block), of_line], axis=1)
     weight = FitScorer(model, 0.0).relative_weight(block) * block.counts * (cell >= 0)
-    return total.at[cell].add(shift * weight[:, None]), None
+    return added_at(totals, cell, both * weight[:, None, None]), None
 
 
-def cell_means(cells: Cells, smoother: Smoother, sample: Sample) -> Estimates:
-    """The function's mean in each cell, on its slab's centre line and at average controls.
+def is_adjusted(sample: Sample) -> bool:
+    return sample.x.shape[1] > 1 or sample.controls is not None or sample.effects is not None
 
-    That is the fit's own mean there plus the cell's mean residual. The residual restores whatever the
-    penalty smoothed away along the tested regressor.
-    """
-    model, x, y = smoother.model, sample.x, sample.y
-    size, share = cells.sizes.size, np.where(cells.sizes > 0, cells.share, np.inf).ravel()
-    sums = np.bincount(cells.of_row + 1, y if sample.weight is None else sample.weight * y, size + 1)[1:]
-    shift = np.zeros((cells.capacity, model.basis.size))
-    if x.shape[1] > 1 or model.basis.n_controls:
+
+def _shift(
+    cells: Cells, design: CellDesign, smoother: Smoother, sample: Sample
+) -> Float[np.ndarray, "cells m"]:
+    """What the features of a cell's rows hold beyond the features on its slab's centre line."""
+    model, share = smoother.model, np.where(cells.sizes > 0, cells.share, np.inf).reshape(-1, 1)
+    on_line = None
+    if sample.x.shape[1] > 1:
         on_line = cells.lines[cells.of_row // len(cells.low)]
-        on_line[:, cells.axis] = x[:, cells.axis]
-        shift = np.asarray(smoother.rows.fold(_shift_step, model, shift, (cells.of_row, on_line)).total)
-    shift = shift[:size] / (len(y) * share[:, None])
+        on_line[:, cells.axis] = sample.x[:, cells.axis]
+    start = np.zeros((cells.capacity, 2, model.basis.size))
+    totals = smoother.rows.fold(_sums_step, model, start, (cells.of_row, on_line)).total
+    of_rows, of_line = np.asarray(totals)[: len(share)].swapaxes(0, 1) / sample.size
+    shift = design.inverse @ of_rows - of_line / share
     # The residual cannot restore what shrinkage took from the shift, so that is added back, to third order.
     penalty = model.whitened_penalty
-    shift = shift @ model.root @ (np.eye(len(penalty)) + penalty + penalty @ penalty)
-    loadings = np.hstack([-shift, np.eye(size, cells.capacity) / share[:, None]])
-    return Estimates(sums / (len(y) * share) - shift @ model.whitened_coef, loadings)
+    return shift @ model.root @ (np.eye(len(penalty)) + penalty + penalty @ penalty)
 
 
-def with_bias_allowance(scores: Scores, model: Model) -> Scores:
-    """Moving rows to their slab's centre extrapolates in the data's corners, where some shrinkage remains."""
-    own = scores.leading(model.basis.size)
-    bias = with_smoothing_bias(model, own).covariance - own.covariance
-    padding = (0, len(scores.covariance) - len(bias))
-    return scores._replace(covariance=scores.covariance + constants.REMAINING_BIAS * np.pad(bias, padding))
+def cell_means(cells: Cells, design: CellDesign, smoother: Smoother, sample: Sample) -> Estimates:
+    """On each slab's centre line, and at average controls and effects. The loadings are on `CellScorer`."""
+    size, model = cells.sizes.size, smoother.model
+    sums = np.bincount(cells.of_row + 1, sample.mass * sample.y, size + 1)[1:] / sample.size
+    shift = (
+        _shift(cells, design, smoother, sample) if is_adjusted(sample) else np.zeros((size, model.basis.size))
+    )
+    loadings = np.hstack([-shift, design.inverse @ np.eye(size, cells.capacity)])
+    return Estimates(design.inverse @ sums - shift @ model.whitened_coef, loadings)

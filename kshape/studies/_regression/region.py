@@ -1,5 +1,6 @@
 """Where a regression is tested."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from kshape._base.errors import GridWarning
 from kshape._testing import checked_axis
 from kshape.studies._regression.sample import Sample
 from kshape.studies._shared import inputs
+from kshape.studies._shared.columns import in_years
 from kshape.studies._shared.scope import Notes
 
 
@@ -36,10 +38,14 @@ def _warn_about_grid(grid: np.ndarray, x: np.ndarray, notes: Notes) -> None:
         notes.warn(f"{sparse} of {len(grid)} grid points lie where the data are sparse.", GridWarning)
 
 
+def _as_year(value: object) -> object:
+    return value if value is None or isinstance(value, Real) else float(in_years(value))
+
+
 def make_region(
     sample: Sample,
     axis: int | str,
-    x_range: tuple[float | None, float | None] | None,
+    x_range: Any,
     grid: Any,
     notes: Notes,
 ) -> Region:
@@ -47,6 +53,10 @@ def make_region(
     if isinstance(axis, str) and axis not in sample.names:
         raise ValueError(f"axis {axis!r} is not a column of x, which has {', '.join(sample.names)}")
     axis = sample.names.index(axis) if isinstance(axis, str) else checked_axis(axis, dim)
+    if sample.dated[axis]:
+        x_range = x_range and [_as_year(end) for end in x_range]
+        if grid is not None and dim == 1:
+            grid = [_as_year(point) for point in grid]
     if grid is not None:
         if x_range is not None:
             raise ValueError("give x_range or grid, not both")

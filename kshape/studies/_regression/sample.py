@@ -1,108 +1,175 @@
-"""A regression's arguments, as checked arrays of the rows in use."""
+"""The rows of a regression, ready to be fitted."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.errors import KshapeWarning
-from kshape._uncertainty import cluster_codes
-from kshape.studies._shared import inputs
+from kshape._fitting import FixedEffects
+from kshape.studies._regression.arguments import Arguments, Labels, Numeric, read_arguments, usable_rows
+from kshape.studies._regression.controls import (
+    MAX_DUMMIES,
+    Controls,
+    as_dummies,
+    as_line,
+    independent_controls,
+    require_variation_within,
+)
 from kshape.studies._shared.scope import Notes
 
 _MIN_ROWS = 10
-_FEW_CLUSTERS = 20
+_ABSORBED = 1e-13
 
 
 class Sample(NamedTuple):
     x: Float[np.ndarray, "rows d"]
-    y: Float[np.ndarray, " rows"]  # less its mean
+    y: Float[np.ndarray, " rows"]  # less its mean and its fixed effects
+    raw_y: Float[np.ndarray, " rows"]
     mean: float
     weight: Float[np.ndarray, " rows"] | None  # with mean 1
+    counts: Float[np.ndarray, " rows"] | None  # how many observations each row stands for
     controls: Float[np.ndarray, "rows controls"] | None  # centred
-    clusters: Int[np.ndarray, " rows"] | None
+    effects: FixedEffects | None
+    clusters: Int[np.ndarray, "rows ways"] | None
     hac: bool | int
     names: list[str]  # of the regressors
+    dated: list[bool]  # which of them were dates, and are now years
     response: str
+    absorbed: str
     dropped: int
+
+    @property
+    def size(self) -> int:
+        return len(self.y) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def mass(self) -> Float[np.ndarray, " rows"]:
+        """Each row's part in a weighted mean, times `size`."""
+        if self.weight is None:
+            return self.repeats
+        return self.weight if self.counts is None else self.weight * self.counts
+
+    @property
+    def repeats(self) -> Float[np.ndarray, " rows"]:
+        return np.ones(len(self.y)) if self.counts is None else self.counts
 
     @property
     def serial(self) -> bool:
         return self.hac is not False and self.hac is not None
 
+    @property
+    def independent(self) -> bool:
+        return self.clusters is None and not self.serial and self.effects is None
+
+    @property
+    def absorbed_df(self) -> int:
+        return 0 if self.effects is None else self.effects.count - self.effects.ways
+
+    @property
+    def n_controls(self) -> int:
+        return 0 if self.controls is None else self.controls.shape[1]
+
     def rounding(self, axis: int) -> float:
         """A generous bound on the error that float64 leaves in a mean of y."""
-        along, spread = self.x[:, axis], float(np.abs(self.y).max())
+        along, spread = self.x[:, axis], float(np.abs(self.raw_y - self.mean).max())
         return 1e-10 * spread + 1e-15 * (abs(self.mean) + spread * float(np.abs(along).max() / np.ptp(along)))
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
-    array, several = inputs.numbers(name, value), name in ("x", "controls")
-    if array.size == 0 or array.ndim not in (1, 2) or (not several and array.size != len(array)):
+def _stacked_codes(ways: list[Labels]) -> Int[np.ndarray, "rows ways"]:
+    """Renumbered, since levels may have lost all their rows."""
+    return np.column_stack([(np.cumsum(np.bincount(way.codes) > 0) - 1)[way.codes] for way in ways])
+
+
+def _with_effects(sample: Sample, ways: list[Labels]) -> Sample:
+    codes, mass = _stacked_codes(ways), sample.mass
+    effects = FixedEffects(codes, mass)
+    centred = sample.x - np.average(sample.x, axis=0, weights=mass)
+    within = effects.removed(np.column_stack([centred, sample.y]))
+    for k, name in enumerate(sample.names):
+        if mass @ within[:, k] ** 2 <= _ABSORBED * (mass @ centred[:, k] ** 2):
+            raise ValueError(
+                f"the fixed effects ({', '.join(way.name for way in ways)}) absorb {name}: it does not "
+                "vary once they are removed, so the data cannot show its effect. Absorb fewer ways"
+            )
+    described = [
+        f"{way.name} ({levels:,} levels)" for way, levels in zip(ways, codes.max(0) + 1, strict=True)
+    ]
+    return sample._replace(y=within[:, -1].copy(), effects=effects, absorbed=", ".join(described))
+
+
+def _with_controls(sample: Sample, lines: list[Numeric], categories: list[Labels], notes: Notes) -> Sample:
+    for category in categories:
+        require_variation_within(category.codes, sample.x, sample.names, category.name)
+    parts = [as_line(*line, notes) for line in lines] + [as_dummies(*category) for category in categories]
+    if not parts:
+        return sample
+    controls = Controls(
+        np.hstack([part.values for part in parts]), [name for part in parts for name in part.names]
+    )
+    return sample._replace(
+        controls=independent_controls(controls, sample.x, sample.mass, sample.effects, notes)
+    )
+
+
+def _with_clusters(sample: Sample, ways: list[Labels]) -> Sample:
+    codes = _stacked_codes(ways)
+    for way, last in zip(ways, codes.max(0), strict=True):
+        if not last:
+            raise ValueError(f"{way.name} needs at least two distinct labels, to serve as clusters")
+    return sample._replace(clusters=codes)
+
+
+def _require_rows(size: int, needed: int, notes: Notes) -> None:
+    if size < needed:
         raise ValueError(
-            f"{name} must not be empty, and must have shape (N,){' or (N, d)' * several}; got {array.shape}"
+            " ".join([f"this regression needs at least {needed:,} rows, and has {size:,}.", *notes])
         )
-    return array.reshape(len(array), -1) if several else array.ravel()
 
 
-def _rows_in_use(arrays: dict[str, np.ndarray], clusters: Any, missing: str, notes: Notes) -> np.ndarray:
-    keep = inputs.complete_rows(arrays, missing)
-    if clusters is not None and np.shape(clusters) != keep.shape:
-        raise ValueError(f"clusters has shape {np.shape(clusters)}, which does not match {len(keep):,} rows")
-    if clusters is not None and missing == "drop":
-        import pandas as pd
-
-        keep &= ~pd.isna(np.asarray(clusters))
-    if not keep.all():
-        notes.append(f"{np.sum(~keep):,} row(s) with missing values were left out.")
-    if "weights" in arrays:
-        if np.any(arrays["weights"][keep] < 0) or not np.any(arrays["weights"][keep] > 0):
-            raise ValueError("weights must not be negative, nor all zero")
-        if zeros := np.sum(keep & (arrays["weights"] == 0)):
-            notes.append(f"{zeros:,} row(s) with zero weight were left out.")
-        keep &= arrays["weights"] > 0
-    return keep
-
-
-def make_sample(
-    x: Any, y: Any, *, controls: Any, weights: Any, clusters: Any, hac: bool | int, missing: str, notes: Notes
-) -> Sample:
-    inputs.require_aligned(x=x, y=y, controls=controls, weights=weights, clusters=clusters)
-    optional = {"controls": controls, "weights": weights}
-    given = {"x": x, "y": y} | {name: value for name, value in optional.items() if value is not None}
-    arrays = {name: _numbers(name, value) for name, value in given.items()}
-    keep = _rows_in_use(arrays, clusters, missing, notes)
-    if not keep.all():
-        arrays = {name: array[keep] for name, array in arrays.items()}
-    names = inputs.column_names(x, "x", arrays["x"].shape[1])
-    needed = _MIN_ROWS + 2 * (len(names) - 1 + (0 if controls is None else arrays["controls"].shape[1]))
-    if keep.sum() < needed:
-        raise ValueError(f"this regression needs at least {needed} rows, and has {keep.sum()}")
-    for name, column in zip(names, arrays["x"].T, strict=True):
+def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample:
+    regressors, (response, y) = arguments.numbers["x"], arguments.numbers["y"][0]
+    for name, column in regressors:
         if column.min() == column.max():
             raise ValueError(f"{name} is constant, so the data cannot show a shape in it")
-    weight = None if weights is None else arrays["weights"] / arrays["weights"].mean()
-    if controls is not None:
-        if np.any(np.ptp(arrays["controls"], axis=0) == 0):
-            raise ValueError("a control is constant: remove it, since the fit has its own intercept")
-        controls = arrays["controls"] - np.average(arrays["controls"], axis=0, weights=weight)
-    if clusters is not None:
-        clusters = cluster_codes("clusters", np.asarray(clusters)[keep], keep.sum())
-        if clusters.max() + 1 < _FEW_CLUSTERS:
-            notes.warn(
-                f"With only {clusters.max() + 1} clusters, the p-value is a rough guide.", KshapeWarning
-            )
-    mean = float(np.average(arrays["y"], weights=weight))
-    response = inputs.column_names(y, "y")[0]
-    return Sample(
-        arrays["x"],
-        arrays["y"] - mean,
-        mean,
-        weight,
-        controls,
-        clusters,
-        hac,
-        names,
-        response,
-        int(np.sum(~keep)),
+    weight, counts = arguments.one("weights"), arguments.one("frequencies")
+    sample = Sample(
+        x=np.column_stack([own.values for own in regressors]),
+        y=y,
+        raw_y=y,
+        mean=0.0,
+        weight=None if weight is None else weight / np.average(weight, weights=counts),
+        counts=counts,
+        controls=None,
+        effects=None,
+        clusters=None,
+        hac=hac,
+        names=[own.name for own in regressors],
+        dated=arguments.dated,
+        response=response,
+        absorbed="",
+        dropped=dropped,
     )
+    mean = float(np.average(y, weights=sample.mass))
+    return sample._replace(y=y - mean, mean=mean)
+
+
+def make_sample(given: dict[str, Any], *, data: Any, hac: bool | int, missing: str, notes: Notes) -> Sample:
+    if given["frequencies"] is not None and hac is not False and hac is not None:
+        raise ValueError("hac needs a row for each period, so it cannot be combined with frequencies")
+    arguments = read_arguments(given, data, notes)
+    categories, ways = arguments.labels["controls"], arguments.labels["absorb"]
+    ways += [own for own in categories if len(own.labels) > MAX_DUMMIES]
+    categories[:] = [own for own in categories if len(own.labels) <= MAX_DUMMIES]
+    arguments, dropped = usable_rows(arguments, missing, notes)
+    counts = arguments.one("frequencies")
+    _require_rows(arguments.rows if counts is None else int(counts.sum()), _MIN_ROWS, notes)
+    sample = _plain_sample(arguments, hac, dropped)
+    if ways:
+        sample = _with_effects(sample, arguments.labels["absorb"])
+    sample = _with_controls(sample, arguments.numbers["controls"], arguments.labels["controls"], notes)
+    if arguments.labels["clusters"]:
+        sample = _with_clusters(sample, arguments.labels["clusters"])
+    _require_rows(
+        sample.size, _MIN_ROWS + 2 * (len(sample.names) - 1) + sample.n_controls + sample.absorbed_df, notes
+    )
+    return sample

@@ -1,32 +1,35 @@
 """The kernel fit of a regression study, with every choice made from the data."""
 
-from functools import partial
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array
+from kshape._base.arrays import Array, to_host
 from kshape._base.errors import TuningWarning
 from kshape._base.limits import checked_count
 from kshape._fitting import (
     TOLERANCE,
     Basis,
     Block,
+    FixedEffects,
     Model,
+    OnHost,
     Rows,
     Streamed,
     build_basis,
     decompose,
     default_lams,
-    fit_rows,
+    effects_table,
+    fit_valid_rows,
     held_out_losses,
     moments_by_fold,
     refitted,
     values_at,
 )
-from kshape._testing import tail_weights
+from kshape._testing import tail_weights, value_ranks
 from kshape.kernels._algebra import KernelLike, as_kernel, describe_kernel
 from kshape.kernels._families import Matern, Warped
 from kshape.studies._regression.sample import Sample
@@ -36,6 +39,8 @@ LARGE_SAMPLE = 20_000
 _FINE_BINS = 1024
 _CANDIDATES = 512
 _FOLDS = 5
+_CHUNK = 4096
+_ROWS_AT_ONCE = 2**17
 _TUNING_DAMPING = 4
 # Bands need less bias than prediction does, so λ is this much below the best for prediction.
 _UNDERSMOOTHING = 5.0
@@ -44,17 +49,18 @@ _UNDERSMOOTHING = 5.0
 class Smoother(NamedTuple):
     model: Model  # on the host
     rows: Rows
-    merged: bool
+    row_of: Int[np.ndarray, " rows"] | None  # if rows were merged, the one that stands for each
     cell_of_row: np.ndarray  # for the rows that the fit holds, which may be merged ones
     choices: dict[str, object]
 
 
 def _merged_rows(
     x: np.ndarray, y: np.ndarray, cell: np.ndarray, cuts: np.ndarray
-) -> tuple[Block, np.ndarray]:
+) -> tuple[Block, np.ndarray, np.ndarray]:
     """Rows that are all but equal in x, as two rows each that keep their count, mean and variance of y.
 
     The fit and its covariance depend on y through those three alone, and the test's cells are not split.
+    Also returned: the cell of each new row, and a new row for each old one.
     """
     warped = np.arcsinh((x - cuts[0]) / cuts[1])
     fine = ((warped - warped.min()) * (_FINE_BINS / np.ptp(warped))).astype(int)
@@ -68,35 +74,24 @@ def _merged_rows(
     cells[group] = cell
     used = np.tile(np.flatnonzero(count), 2)
     side = np.repeat([1.0, -1.0], len(used) // 2)
-    return Block(
-        values_at(centre[used, None]), mean[used] + side * deviation[used], repeats=count[used] / 2
-    ), cells[used]
-
-
-def _default_kernel(ordered: np.ndarray) -> Warped:
-    low, centre, high = np.quantile(ordered, [0.1, 0.5, 0.9], axis=0)
-    scale = np.where(high > low, high - low, np.ptp(ordered, axis=0)) / 2
-    span = np.ptp(np.arcsinh((ordered[[0, -1]] - centre) / scale), axis=0)
-    return Warped(Matern(3.5, 0.35 * len(scale) * span), centre, scale)
-
-
-@jax.jit
-def _path(model: Model) -> tuple[Array, Array, Array]:
-    lams = default_lams(model.basis, model.moments, False)
-    spectrum = decompose(model.basis, model.moments, False)
-    return lams, spectrum.edf(lams), jax.vmap(partial(model.moments.loss, False))(spectrum.coefs(lams))
+    block = Block(values_at(centre[used, None]), mean[used] + side * deviation[used], repeats=count[used] / 2)
+    return block, cells[used], (np.cumsum(count > 0) - 1)[group]
 
 
 def _tuned_lam(
-    model: Model, rows: Rows, folds: np.ndarray | None, most_edf: float, notes: Notes
+    model: Model, rows: Rows, folds: np.ndarray | None, most_edf: float, absorbed: int, notes: Notes
 ) -> tuple[float, str]:
-    lams, edf, training = jax.device_get(_path(model))
+    lams, spectrum = (
+        default_lams(model.basis, model.moments, False),
+        decompose(model.basis, model.moments, False),
+    )
+    edf, training = spectrum.edf(lams), model.moments.loss(False, spectrum.coefs(lams))
     size, basis = int(model.n_obs), model.basis
-    losses = training.clip(min=0) / (1 - edf.clip(max=size - 0.5) / size) ** 2
+    losses = training.clip(min=0) / (1 - (edf + absorbed).clip(max=size - 0.5) / size) ** 2
     rule = "generalised cross-validation"
     if folds is not None:
         held_out = np.asarray(
-            held_out_losses(basis, moments_by_fold(rows, basis, folds, _FOLDS), False, False, lams)
+            held_out_losses(basis, to_host(moments_by_fold(rows, basis, folds, _FOLDS)), False, False, lams)
         )
         if np.isfinite(held_out).all():  # a control may be constant in a training fold
             losses, rule = held_out, "grouped cross-validation"
@@ -117,37 +112,58 @@ def _tuned_lam(
 
 def _fit_block(block: Block, basis: Basis) -> tuple[Model, Rows]:
     size = len(block.obs)
-    rows = Streamed(lambda: [block], size, 1024 if size <= LARGE_SAMPLE else 4096)
-    return fit_rows(rows, basis, n_terms=1, centred=False, lam=np.array(1.0)), rows
+    rows = Streamed(lambda: [block], size, _CHUNK) if block.features is None else OnHost(block, size)
+    return fit_valid_rows(rows, basis), rows
 
 
-def _in_the_bulk(block: Block, ordered: np.ndarray) -> Block:
+def _with_effects(basis: Basis, block: Block, effects: FixedEffects) -> Basis:
+    sums = np.zeros((effects.count, basis.size))
+    for start in range(0, len(block.obs), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], block)
+        sums += effects.sums(np.asarray(basis.before_effects(part)), rows)
+    return dataclasses.replace(basis, effects=effects_table(effects.solve(sums)))
+
+
+class _Layout(NamedTuple):
+    """How the regressors are spread."""
+
+    quantiles: Float[np.ndarray, "candidates d"]
+    distinct: Int[np.ndarray, " d"]
+    deciles: Float[np.ndarray, "3 d"]  # the first, the fifth and the ninth
+
+
+def _layout(sample: Sample) -> _Layout:
+    ranks, quantiles, distinct = np.linspace(0, sample.size - 1, _CANDIDATES).round(), [], []
+    for column in sample.x.T:
+        values, through = value_ranks(column, sample.counts)
+        quantiles.append(values[np.searchsorted(through, ranks, side="right")])
+        distinct.append(len(values))
+    ordered = np.column_stack(quantiles)
+    return _Layout(ordered, np.array(distinct), np.quantile(ordered, [0.1, 0.5, 0.9], axis=0))
+
+
+def _default_kernel(layout: _Layout) -> Warped:
+    ordered, (low, centre, high) = layout.quantiles, layout.deciles
+    scale = np.where(high > low, high - low, np.ptp(ordered, axis=0)) / 2
+    span = np.ptp(np.arcsinh((ordered[[0, -1]] - centre) / scale), axis=0)
+    return Warped(Matern(3.5, 0.35 * len(scale) * span), centre, scale)
+
+
+def _in_the_bulk(block: Block, layout: _Layout) -> Block:
     """The rows to tune on. Far-out ones count less, or λ would be whatever interpolates their noise."""
-    deciles = np.quantile(ordered, [0.1, 0.5, 0.9], axis=0)
+    ordered, deciles = layout.quantiles, layout.deciles
     if len(block.obs) > LARGE_SAMPLE or tail_weights(ordered, *deciles).min() == 1:
         return block
     damping = tail_weights(np.asarray(block.obs.terms[0].points[:, 0]), *deciles).prod(1) ** _TUNING_DAMPING
     return block._replace(repeats=np.maximum(damping, 1e-4) * block.counts)
 
 
-class _Layout(NamedTuple):
-    """How the regressors are spread."""
-
-    steps: Int[np.ndarray, " candidates"]  # evenly spaced ranks
-    quantiles: Float[np.ndarray, "candidates d"]
-    distinct: Int[np.ndarray, " d"]
-
-
-def _layout(x: Float[np.ndarray, "rows d"]) -> _Layout:
-    ordered = np.sort(x, axis=0)
-    steps = np.linspace(0, len(x) - 1, _CANDIDATES).round().astype(int)
-    return _Layout(steps, ordered[steps], 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0))
-
-
 def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int | None) -> Basis:
-    dim, default = sample.x.shape[1], _default_kernel(layout.quantiles)
+    dim, default = sample.x.shape[1], _default_kernel(layout)
     if dim > 1:
-        candidates = sample.x[np.lexsort(sample.x.T)[layout.steps]]
+        steps = np.linspace(0, len(sample.x) - 1, _CANDIDATES).round().astype(int)
+        candidates = sample.x[np.lexsort(sample.x.T)[steps]]
     elif layout.distinct[0] > 40:
         low, high = default.warp(layout.quantiles[[0, -1]])
         even = np.linspace(low, high, _CANDIDATES)
@@ -162,28 +178,28 @@ def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int
         rank=checked_count("rank", rank, 1, _CANDIDATES),
         tol=TOLERANCE,
         trend=2 if dim == 1 and layout.distinct[0] > 2 else 1,
-        n_controls=0 if sample.controls is None else sample.controls.shape[1],
+        n_controls=sample.n_controls,
     )
 
 
 def _folds(sample: Sample) -> Int[np.ndarray, " rows"] | None:
     if sample.serial:
         return np.arange(len(sample.y)) * 4 * _FOLDS // len(sample.y) % _FOLDS
-    if sample.clusters is not None and sample.clusters.max() >= _FOLDS - 1:
-        return sample.clusters % _FOLDS
+    if sample.clusters is not None and sample.clusters[:, 0].max() >= _FOLDS - 1:
+        return sample.clusters[:, 0] % _FOLDS
     return None
 
 
 def _most_edf(sample: Sample, layout: _Layout) -> float:
     if sample.clusters is not None and layout.distinct.min() <= sample.clusters.max() + 1:
         return (sample.clusters.max() + 1) / 3  # x may not vary within clusters
-    return len(sample.y) / 3
+    return (sample.size - sample.absorbed_df) / 3
 
 
 def can_merge(sample: Sample, kernel: object) -> bool:
-    extras = (sample.controls, sample.weight, sample.clusters, kernel)
+    extras = (sample.controls, sample.weight, sample.clusters, sample.effects, kernel)
     plain = sample.x.shape[1] == 1 and not sample.serial and all(extra is None for extra in extras)
-    return plain and len(sample.y) > LARGE_SAMPLE
+    return plain and sample.size > LARGE_SAMPLE
 
 
 def fit_smoother(
@@ -195,20 +211,24 @@ def fit_smoother(
     rank: int | None,
     notes: Notes,
 ) -> Smoother:
-    layout = _layout(sample.x)
-    default, basis = _default_kernel(layout.quantiles), _basis(sample, layout, kernel, rank)
-    block = Block(values_at(sample.x), sample.y, sample.weight, sample.controls)
-    if merged := can_merge(sample, kernel):
-        block, cell = _merged_rows(
-            sample.x[:, 0], sample.y, cell, np.concatenate([default.centre, default.scale])
-        )
+    layout = _layout(sample)
+    default, basis = _default_kernel(layout), to_host(_basis(sample, layout, kernel, rank))
+    block, row_of = Block(values_at(sample.x), sample.y, sample.weight, sample.controls, sample.counts), None
+    if can_merge(sample, kernel) and sample.counts is None:
+        cuts = np.concatenate([default.centre, default.scale])
+        block, cell, row_of = _merged_rows(sample.x[:, 0], sample.y, cell, cuts)
+    if len(block.obs) <= LARGE_SAMPLE:
+        block = block._replace(features=np.asarray(basis.before_effects(block)))
+    if sample.effects is not None:
+        basis = _with_effects(basis, block, sample.effects)
+        block = block._replace(levels=sample.effects.levels)
     model, rows = _fit_block(block, basis)
     rule = "given"
     if lam is None:
-        bulk = _in_the_bulk(block, layout.quantiles)
+        bulk = _in_the_bulk(block, layout)
         to_tune = (model, rows) if bulk is block else _fit_block(bulk, basis)
-        lam, rule = _tuned_lam(*to_tune, _folds(sample), _most_edf(sample, layout), notes)
-    model = jax.device_get(refitted(model, lam))
+        lam, rule = _tuned_lam(*to_tune, _folds(sample), _most_edf(sample, layout), sample.absorbed_df, notes)
+    model = refitted(model, lam)
     label = describe_kernel(kernel)
     if kernel is None:
         scales = ", ".join(f"{value:.3g}" for value in default.kernel.lengthscale)
@@ -221,6 +241,17 @@ def fit_smoother(
         "tuning": rule,
         "edf": float(model.edf),
     }
-    if merged:
+    if sample.absorbed:
+        choices["absorbed"] = sample.absorbed
+    if row_of is not None:
         choices["merged"] = f"rows at nearly equal x, into {len(cell) // 2:,} groups, for the fit only"
-    return Smoother(model, rows, merged, cell, choices)
+    return Smoother(model, rows, row_of, cell, choices)
+
+
+def _fitted_step(model: Model, carry: None, block: Block) -> tuple[None, Array]:
+    return None, model.basis.of_rows(block, model.coef)
+
+
+def residuals_of(smoother: Smoother, sample: Sample) -> Float[np.ndarray, " rows"]:
+    fitted = smoother.rows.fold(_fitted_step, smoother.model, None).outputs
+    return sample.y - (fitted[: len(sample.y)] if smoother.row_of is None else fitted[smoother.row_of])

@@ -2,17 +2,17 @@
 
 import html
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kshape._base.errors import ConvergenceWarning
 from kshape._testing import Verdict
+from kshape.studies._report.lazy import LazyNumber, LazyTables
 from kshape.studies._report.picture import Picture, Scene, Table
-from kshape.studies._shared.scope import Inquiry, study_scope
+from kshape.studies._shared.scope import Inquiry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,29 +25,6 @@ _SUMMARISED = {
     "filters": "Removed",
 }
 _LISTED_VIOLATIONS = 6
-
-
-class _LazyTables(Mapping[str, Table]):
-    """Made when first read, so that a caller who wants the p-value alone does not pay for them."""
-
-    def __init__(self, make: Callable[[], dict[str, Table]]) -> None:
-        self._make = make
-
-    @cached_property
-    def _made(self) -> dict[str, Table]:
-        return study_scope(self._make)()
-
-    def __getitem__(self, name: str) -> Table:
-        return self._made[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._made)
-
-    def __len__(self) -> int:
-        return len(self._made)
-
-    def __reduce__(self) -> tuple[type, tuple[dict[str, Table]]]:
-        return dict, (self._made,)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,7 +52,7 @@ class Report:
     alpha: float
     rejected: bool
     converged: bool
-    reverse_pvalue: float
+    reverse_pvalue: float  # lazy, see below
     n_obs: int
     n_dropped: int
     choices: dict[str, Any]
@@ -83,6 +60,9 @@ class Report:
     _tables: Mapping[str, Table] = field(repr=False)
     _picture: Picture = field(repr=False)
     _limits: tuple[tuple[int, float], ...] = field(repr=False)  # the order and the bound of each shape
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in vars(self)}
 
     @property
     def verdict(self) -> str:
@@ -168,7 +148,7 @@ class Report:
     def to_dict(self) -> dict[str, Any]:
         """Everything, in plain Python types. NaN becomes None, and infinities the strings "Infinity" and
         "-Infinity", so the result is valid JSON."""
-        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        public = {name: getattr(self, name) for name in vars(self) if not name.startswith("_")}
         return _plain({**public, "verdict": self.verdict, "tables": dict(self._tables)})
 
     def plot(self, kind: str = "curve") -> "Figure":
@@ -181,6 +161,9 @@ class Report:
         outcome = "rejected" if self.rejected else "not rejected"
         title = f"Null: {self.null}\n{outcome}, p = {self.pvalue:.2g}"
         return draw(Scene(self._tables, self._picture, title, self.alpha, self._limits), kind)
+
+
+Report.reverse_pvalue = LazyNumber("reverse_pvalue")  # type: ignore[assignment, misc]
 
 
 def _probability(value: float) -> str:
@@ -212,7 +195,7 @@ def make_report(
     verdict: Verdict,
     *,
     null: str,
-    reverse_pvalue: float,
+    reverse_pvalue: Callable[[], float],
     n_obs: int,
     n_dropped: int,
     choices: dict[str, Any],
@@ -236,12 +219,12 @@ def make_report(
         alpha=float(question.alpha),
         rejected=bool(verdict.pvalue < question.alpha),
         converged=bool(verdict.converged and (precise or question.printed)),
-        reverse_pvalue=reverse_pvalue,
+        reverse_pvalue=reverse_pvalue,  # type: ignore[arg-type]
         n_obs=n_obs,
         n_dropped=n_dropped,
         choices={"method": question.method, **choices, "seed": inquiry.seed},
         notes=tuple(notes),
-        _tables=_LazyTables(tables),
+        _tables=LazyTables(tables),
         _picture=picture,
         _limits=tuple((c.order, float(bound)) for c, bound in question.bounded),
     )

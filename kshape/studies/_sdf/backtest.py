@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from kshape._base.arrays import to_host
 from kshape._fitting import Basis, Block
 from kshape.kernels._algebra import KernelLike
 from kshape.options._chains import Chains
@@ -72,7 +73,7 @@ def _walk_forward(chains: Chains, features: Float[np.ndarray, "dates m"]) -> tup
 
 def _last_holdings(chains: Chains, design: Design, coef: Float[np.ndarray, " m"]) -> Table:
     last = Block(design.observations(chains)[len(chains.date) - 1])
-    forward, options = jax.device_get(_positions(design.basis, last, coef))
+    forward, options = to_host(_positions(design.basis, last, coef))
     options = options * quadrature_weights(chains.moneyness[-1:])[0]
     quoted = ~np.isnan(chains.moneyness[-1])
     moneyness = np.append(1.0, chains.moneyness[-1, quoted])

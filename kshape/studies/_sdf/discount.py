@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from kshape._base.arrays import Array
+from kshape._base.arrays import to_host
 from kshape._base.pytree import pytree
 from kshape._fitting import Block, Model, fit_rows, lam_at_edf, refitted
-from kshape._uncertainty import Estimates, FitScorer, Scores, checked_dependence, derivative_on_host
+from kshape._uncertainty import Estimates, FitScorer, RowTerms, Scores, checked_dependence, derivative_on_host
 from kshape.kernels._algebra import KernelLike
 from kshape.options._chains import Chains
 from kshape.options._implied import ImpliedLaw, implied_law, risk_neutral_covariance
@@ -42,10 +40,11 @@ class _ScoresAndPayoffs(FitScorer):
     def width(self) -> int:
         return 2 * self.model.basis.size
 
-    def extended(
-        self, scores: Array, block: Block, features: Array, residuals: Array
-    ) -> Float[Array, "rows k"]:
-        return jnp.concatenate([scores, features], axis=1)
+    def extended(self, terms: RowTerms, block: Block) -> RowTerms:
+        payoffs = terms.design
+        return terms._replace(
+            scores=jnp.hstack([terms.scores, payoffs]), design=jnp.hstack([payoffs, 0 * payoffs])
+        )
 
 
 class Discount(NamedTuple):
@@ -119,7 +118,7 @@ def estimate(
     if hac is None:
         hac = min(2 * lags, dates // 3) or False
     scorer = (FitScorer if paper else _ScoresAndPayoffs)(model, 0.0)
-    model, scores = jax.device_get((model, checked_dependence(rows, None, hac).scores(scorer, rows)))
+    model, scores = to_host((model, checked_dependence(rows, None, hac).scores(scorer, rows)))
     law, to_reciprocal = implied_law(chains.moneyness, chains.price), None
     covariance = "sample" + ("" if scores.lag is None else f" HAC (Bartlett lag {int(scores.lag)})")
     if not paper:

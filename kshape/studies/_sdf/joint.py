@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, concatenated
 from kshape._testing import (
     Constraint,
@@ -14,7 +15,6 @@ from kshape._testing import (
     Verdict,
     Windows,
     cell_windows,
-    constants,
     decide,
     innermost,
     local_polynomials,

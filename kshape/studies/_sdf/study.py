@@ -59,7 +59,9 @@ def _report(
         inquiry,
         verdict,
         null=f"{question.describe('the discount factor', 'the gross return')} {where}",
-        reverse_pvalue=max(curves_at(question, discount, place).reverse_pvalue(question) for place in places),
+        reverse_pvalue=lambda: max(
+            curves_at(question, discount, place).reverse_pvalue(question) for place in places
+        ),
         n_obs=len(chains.date),
         n_dropped=int(filters["dates"].sum()),
         choices={"maturity": f"{maturity} days", **discount.choices, "grid": f"{len(grid)} points a state"},

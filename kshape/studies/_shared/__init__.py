@@ -1,1 +1,1 @@
-"""What every study does with its arguments. It offers the modules `inputs` and `scope`."""
+"""What every study does with its arguments. It offers the modules `columns`, `inputs` and `scope`."""

@@ -1,5 +1,6 @@
 """Users' arrays and columns, as checked NumPy arrays."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,9 @@ def column_names(value: Any, default: str, count: int = 1) -> list[str]:
     return [default if name is None or name == "" else str(name)]
 
 
-def require_aligned(**values: Any) -> None:
+def require_aligned(values: Iterable[tuple[str, Any]]) -> None:
     """Rows are matched by position, so pandas objects must agree on what each position is."""
-    indexed = [(name, value.index) for name, value in values.items() if _is_pandas(value)]
+    indexed = [(name, value.index) for name, value in values if _is_pandas(value)]
     for name, index in indexed[1:]:
         if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
             raise ValueError(f"{indexed[0][0]} and {name} have different indexes: align them, or pass arrays")

@@ -1,0 +1,63 @@
+"""Every tuned constant of the default test, with its reason.
+
+Those of the prior decide which violations are found soonest. None of them can affect the level, since the
+law of the statistic is simulated under whatever prior is used.
+"""
+
+# Selection. A window this many standard errors inside the null keeps half of its weight, and one twice as far
+# almost none, which sharpens the others. Every simulated draw is selected in the same way.
+SLACK_Z = 0.8
+# The draws start from the observed selection, which lifts a 5% level to about 5.4% in the normal limit.
+# P-values repay that. `python -m benchmarks.limit` measures it.
+SELECTION_PRICE = 1.08
+
+# Windows over cells taper as (1 − u²)^TAPER, so that their contrast resembles a smooth local fall.
+TAPER = 0.75
+# The prior is uniform over widths and places, apart from two favourites: a plain trend of the wrong sign, and
+# the ends of the range, where shapes most often fail. Where they are slack, selection returns their share.
+WHOLE_SHARE = 0.15
+END_SHARE = 0.15
+
+# Windows on a grid. Single points get this share of the prior, so that any violation is found in the end.
+POINTWISE_SHARE = 0.1
+
+# The noise of independent rows. Its variance is smoothed at these bandwidths, as shares of the rows.
+BANDWIDTHS = (float("inf"), 0.4, 0.2, 0.1, 0.05, 0.025)
+# They are averaged by this power of their held-out likelihood. At 1, too much weight stays on those that miss
+# a spike in the variance; picking the best alone follows the noise of rare events.
+BANDWIDTH_SHARPNESS = 2.0
+# With this many degrees of freedom of its own, a cell needs its neighbours only half as much.
+SELF_RELIANCE = 100.0
+# A skewed window with a low mean can hide a high variance. For that reason its variance is taken to be
+# estimated from its own rows to this extent at least.
+LEAST_OWN_SHARE = 0.4
+# The correction for skewness may strengthen a contrast's t-ratio by at most this share, and a plain mean's by
+# twice that: it is a first-order one.
+MOST_STRENGTHENING = 0.25
+# A sample whose mean errs against its long tail has seen too little of that tail. The skewness of clusters,
+# periods and a fit's scores is raised by this share wherever it weakens the evidence.
+HIDDEN_SKEWNESS = 1.0
+# Dependent rows. A simple model of the dependence counts as this many degrees of freedom against the robust
+# variance, and only where it gives the larger one. So it steadies small samples and fades in large ones.
+WORKING_MODEL_DF = 50.0
+
+# Regression. Cells hold this many rows at least, and windows this many by order: with fewer, no correction
+# for skewness could be trusted.
+ROWS_PER_CELL = 3
+ROWS_PER_WINDOW = (8, 8, 12)
+# Cells count in full out to this many times half the range from the first to the ninth decile. That takes in
+# all of a uniform x, and 95% of a normal one.
+BULK = 1.5
+# An isolated row's left-out residual is mostly the error of extrapolating to it, and not its noise. Its
+# inflation stops at this multiple of the unbiased one.
+ISOLATED_INFLATION = 1.5
+# With other regressors, this share of the shrinkage bias's variance is allowed for: what the correction
+# leaves in the corners of the data.
+REMAINING_BIAS = 0.25
+
+# The discount factor. Returns say little about it, so much of the power lies in the window that spans the
+# whole range.
+WHOLE_RANGE_SHARE = 0.3
+# M itself is estimated through the sample covariance, which is poor in the tails, so returns are weighted
+# by this power of their probability.
+CONCENTRATION = 1.75

@@ -1,0 +1,133 @@
+"""The noise of means over cells of independent rows: a variance that is smooth where the data allow.
+
+A few rows estimate their own variance badly, and give zero where a rare outcome never occurs. Neighbouring
+cells therefore share their variances, at bandwidths weighted by how well they predict held-out cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from kshape._base import constants
+from kshape._uncertainty.estimates import Noise
+from kshape._uncertainty.skewness import beyond_chance
+
+_TINY = 1e-290
+
+
+class CellMoments(NamedTuple):
+    """Of the noise of one row, in each cell."""
+
+    variance: Float[np.ndarray, " cells"]
+    third: Float[np.ndarray, " cells"]
+    fourth: Float[np.ndarray, " cells"]
+    df: Float[np.ndarray, " cells"]  # of the variance; 0 in an empty cell
+    exposure: Float[np.ndarray, " cells"]  # the variance of the cell's mean, over that of a row
+    cubed_exposure: Float[np.ndarray, " cells"]  # likewise for the third moment
+
+
+def cell_moments(
+    residuals: Float[np.ndarray, " rows"],
+    cell: Int[np.ndarray, " rows"],
+    cells: int,
+    weight: np.ndarray | None,
+    counts: np.ndarray | None,
+) -> CellMoments:
+    """Taken about each cell's own mean, which frees them of a fit's slow errors. Cell −1 is passed over."""
+    slot = cell + 1
+
+    def total(values: np.ndarray | None) -> np.ndarray:
+        if counts is not None:
+            values = counts if values is None else counts * values
+        return np.bincount(slot, values, cells + 1)
+
+    rows = total(None)
+    w1, w2, w3, w4 = (
+        (rows if weight is None else total(weight**power)).clip(min=_TINY) for power in (1, 2, 3, 4)
+    )
+    size = w1 * (w1 / w2)  # the effective number of rows
+    enough = size > 1.5
+    weighted = residuals if weight is None else weight * residuals
+    centre = np.where(enough, total(weighted) / w1, 0.0)[slot]
+    deviation = weighted - (centre if weight is None else weight * centre)
+    squares = deviation * deviation
+    kept = np.where(enough, 1 - 1 / size.clip(min=1.5), 1.0)  # the share of the variance that centring leaves
+    kept_third = np.where(size > 2.5, kept * (1 - 2 / size.clip(min=2.5)), np.inf)
+    moments = CellMoments(
+        variance=total(squares) / (w2 * kept),
+        third=total(squares * deviation) / (w3 * kept_third),
+        fourth=total(squares * squares) / (w4 * kept**2),
+        df=(rows > 0) * kept * w2 * (w2 / w4),
+        exposure=(rows > 0) / size.clip(min=1.0),
+        cubed_exposure=(rows > 0) * w3 / w1.clip(min=1e-90) ** 3,
+    )
+    return CellMoments(*(field[1:] for field in moments))
+
+
+def _kernels(
+    position: Float[np.ndarray, " cells"], slab: Int[np.ndarray, " cells"]
+) -> Float[np.ndarray, "bandwidths cells cells"]:
+    """From the widest to the narrowest; across slabs, and then all but within each."""
+    distance = position[:, None] - position
+    along = np.exp(-0.5 * np.minimum((distance / np.array(constants.BANDWIDTHS)[:, None, None]) ** 2, 28.0))
+    if not slab.any():
+        return along
+    return np.concatenate([along, along * np.where(slab[:, None] == slab, 1.0, 1e-3)])
+
+
+def _normalised(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(-1, keepdims=True).clip(min=_TINY)
+
+
+def _averaged_smoother(
+    kernels: np.ndarray, variance: np.ndarray, df: np.ndarray
+) -> Float[np.ndarray, "cells cells"]:
+    """Each bandwidth counts by its quasi-likelihood, with every cell predicted from the others."""
+    others = _normalised(kernels * (df * (1 - np.eye(len(df)))))
+    predicted = others @ variance + 0.01  # the variances have mean 1
+    loss = (variance / predicted + np.log(predicted)) @ df
+    best = loss.argmin()
+    dispersion = np.mean(df * (variance / predicted[best] - 1) ** 2, where=df > 0) + _TINY
+    likelihood = np.exp(-constants.BANDWIDTH_SHARPNESS * (loss - loss[best]) / dispersion)
+    return np.tensordot(likelihood / likelihood.sum(), _normalised(kernels * df), 1)
+
+
+def _skewness(third: np.ndarray, ratio: float, df: np.ndarray) -> tuple[float, float]:
+    """Of the standardised noise, and its relative standard error."""
+    terms = df * third
+    skewness = terms.sum() / df.sum() / max(ratio, 1e-100) ** 1.5
+    return float(beyond_chance(skewness, 12 / df.sum())), float(
+        min(np.linalg.norm(terms) / (abs(terms.sum()) + _TINY), 1.0)
+    )
+
+
+def smooth_noise(
+    moments: CellMoments,
+    position: Float[np.ndarray, " cells"],
+    slab: Int[np.ndarray, " cells"],
+    least: float = 0.0,
+) -> Noise:
+    """`position` is each cell's rank in [0, 1]. `least` is a variance that the null guarantees for a row."""
+    df, exposure = moments.df, moments.exposure
+    unit = max(df @ moments.variance / df.sum(), _TINY**0.25)
+    variance, kernels = moments.variance / unit, _kernels(position, slab)
+    smoother = _averaged_smoother(kernels, variance, df)
+    pilot = (smoother @ variance).clip(min=1e-12)
+    ratio = df @ (variance / pilot) / df.sum()
+    kurtosis = df @ (moments.fourth / (unit * pilot) ** 2) / df.sum() / max(ratio, 1e-100) ** 2
+    skewness, margin = _skewness(moments.third / (unit * pilot) ** 1.5, ratio, df)
+    reliance = df / (df + constants.SELF_RELIANCE * max((kurtosis - 1) / 2, 1.0))
+    smoother = np.diag(reliance) + (1 - reliance)[:, None] * smoother
+    smooth = smoother @ moments.variance
+    smoother[smooth < least] = 0.0  # those variances are known, not estimated
+    nonzero = exposure.clip(min=_TINY**0.25)
+    return Noise(
+        own=exposure * moments.variance,
+        smooth=exposure * np.maximum(smooth, least),
+        nearby=exposure * (_normalised(kernels[-1] * df) @ moments.variance),
+        pooling=exposure[:, None] * smoother / nonzero,
+        df=df.clip(min=0.5),
+        skewness=skewness * moments.cubed_exposure / nonzero**1.5,
+        margin=margin,
+    )

@@ -1,0 +1,86 @@
+"""Simple models of dependent noise: a shared effect in each cluster, and a first-order autoregression.
+
+Robust variances rest on few units in small samples, and a fit absorbs part of what they should measure. These
+models give the covariance of sums over cells, with which `spread` steadies them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+_MAX_DENSE = 4_000_000  # entries. With more rows or clusters than that allows, no model is needed
+
+
+class Persistence(NamedTuple):
+    rho: float
+    variance: float
+
+
+def _by_cell(
+    row: np.ndarray, rows: int, cell: np.ndarray, cells: int, mass: np.ndarray
+) -> Float[np.ndarray, "rows cells"]:
+    sums = np.bincount(row * (cells + 1) + cell + 1, mass, rows * (cells + 1))
+    return sums.reshape(rows, cells + 1)[:, 1:]
+
+
+def cluster_effects(
+    residuals: Float[np.ndarray, " rows"],
+    clusters: Int[np.ndarray, " rows"],
+    cell: Int[np.ndarray, " rows"],
+    cells: int,
+    mass: np.ndarray,
+    counts: np.ndarray,
+) -> tuple[float, Float[np.ndarray, "cells cells"]]:
+    """The variance of a cluster's effect, and the covariance that unit effects give the sums of `mass`."""
+    size = np.bincount(clusters, counts)
+    if len(size) * cells > _MAX_DENSE or (size < 2).all():
+        return 0.0, np.zeros((cells, cells))
+    sums, squares = np.bincount(clusters, counts * residuals), np.bincount(clusters, counts * residuals**2)
+    # Each cluster's mean product of two different rows. Large ones count little more, as the fit bends to
+    # them.
+    products = (sums**2 - squares) / (size * (size - 1)).clip(min=1)
+    variance = np.average(products, weights=1 - 1 / size)
+    exposure = _by_cell(clusters, len(size), cell, cells, mass)
+    return max(float(variance), 0.0), exposure.T @ exposure
+
+
+def _autocorrelated(columns: Float[np.ndarray, "rows cells"], rho: float) -> Float[np.ndarray, "cells cells"]:
+    """The covariance of each column's product with an autoregression of unit variance."""
+    filtered, step = columns.copy(), 1
+    while (
+        step < len(columns) and abs(rho) ** step > 1e-6
+    ):  # by doubling, since scipy.signal is slow to import
+        filtered[step:] += rho**step * filtered[:-step]
+        step *= 2
+    one_sided = columns.T @ filtered
+    return one_sided + one_sided.T - columns.T @ columns
+
+
+def autoregression(
+    rho: float, cell: Int[np.ndarray, " rows"], cells: int, mass: np.ndarray
+) -> Float[np.ndarray, "cells cells"] | None:
+    if len(cell) * cells > _MAX_DENSE:
+        return None
+    return _autocorrelated(_by_cell(np.arange(len(cell)), len(cell), cell, cells, mass), rho)
+
+
+def persistence(
+    residuals: Float[np.ndarray, " rows"], rank: Float[np.ndarray, " rows"], edf: float
+) -> Persistence:
+    """Of the noise behind a fit's residuals. `rank` is that of the regressor, in [0, 1].
+
+    The fit takes a share of the variance, all of it slow, and so makes the residuals look less persistent.
+    That share is worked out for a fit on as many cosines as it has degrees of freedom.
+    """
+    rows, variance = len(residuals), float(np.mean(residuals**2))
+    change = float(np.mean(np.diff(residuals) ** 2) / max(2 * variance, 1e-290))
+    rho, left = 1 - change, 1.0
+    terms = int(np.clip(round(edf), 1, 24))
+    if rho > 0 and rows * terms <= _MAX_DENSE // 8:
+        cosines = np.cos(np.pi * rank[:, None] * np.arange(terms))
+        inverse = np.linalg.pinv(cosines.T @ cosines, hermitian=True)
+        for _ in range(4):
+            left = max(1 - np.sum(inverse * _autocorrelated(cosines, rho)) / rows, 0.05)
+            rho = 1 - change * left
+    return Persistence(float(np.clip(rho, -0.99, 1 - 1 / rows)), variance / left)

@@ -1,0 +1,149 @@
+"""A regression's arguments as columns, on the rows that can be used."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from kshape.studies._shared import inputs
+from kshape.studies._shared.columns import (
+    Column,
+    column_numbers,
+    columns_of,
+    has_dates,
+    is_categorical,
+    label_codes,
+)
+from kshape.studies._shared.scope import Notes
+
+_ONE_COLUMN = ("y", "weights", "frequencies")
+# Up to this many rows in all, frequencies are spelt out, so that small-sample corrections see every row.
+_SPELT_OUT = 100_000
+
+
+class Labels(NamedTuple):
+    name: str
+    codes: Int[np.ndarray, " rows"]  # −1 where one is missing
+    labels: np.ndarray
+
+
+class Numeric(NamedTuple):
+    name: str
+    values: Float[np.ndarray, " rows"]
+
+
+class Arguments(NamedTuple):
+    """By role: x, y, weights, frequencies, controls, absorb and clusters."""
+
+    numbers: dict[str, list[Numeric]]
+    labels: dict[str, list[Labels]]
+    dated: list[bool]  # which regressors were dates
+
+    def one(self, role: str) -> Float[np.ndarray, " rows"] | None:
+        return self.numbers[role][0].values if self.numbers[role] else None
+
+    @property
+    def rows(self) -> int:
+        return len(self.numbers["y"][0].values)
+
+    def at(self, rows: np.ndarray) -> "Arguments":
+        numbers = {
+            role: [Numeric(name, values[rows]) for name, values in own] for role, own in self.numbers.items()
+        }
+        labels = {
+            role: [part._replace(codes=part.codes[rows]) for part in own] for role, own in self.labels.items()
+        }
+        return Arguments(numbers, labels, self.dated)
+
+
+def _require_shapes(columns: dict[str, list[Column]]) -> None:
+    for role in ("x", "y"):
+        if not columns[role] or not len(columns[role][0].values):
+            raise ValueError(f"{role} must not be empty")
+    for role in _ONE_COLUMN:
+        if len(columns[role]) > 1:
+            raise ValueError(f"{role} must have shape (N,), but has {len(columns[role])} columns")
+    if len(columns["clusters"]) > 2:
+        raise ValueError(f"clusters may have one or two ways, but has {len(columns['clusters'])}")
+    size = len(columns["x"][0].values)
+    for role, own in columns.items():
+        for column in own:
+            if len(column.values) != size:
+                hint = "; names of columns need data=" * (
+                    isinstance(next(iter(column.values)), str) and len(column.values) < 20
+                )
+                raise ValueError(
+                    f"mismatched shapes: x has {size:,} rows and {role} has {len(column.values):,}{hint}"
+                )
+    inputs.require_aligned((role, column.values) for role, own in columns.items() for column in own)
+
+
+def read_arguments(given: dict[str, Any], data: Any, notes: Notes) -> Arguments:
+    columns = {role: columns_of(role, value, data) for role, value in given.items()}
+    _require_shapes(columns)
+    arguments = Arguments(
+        {role: [] for role in columns}, {role: [] for role in columns}, list(map(has_dates, columns["x"]))
+    )
+    for role, own in columns.items():
+        for column in own:
+            if role in ("absorb", "clusters") or (role == "controls" and is_categorical(column)):
+                arguments.labels[role].append(Labels(column.name, *label_codes(column)))
+            else:
+                arguments.numbers[role].append(Numeric(column.name, column_numbers(column, notes)))
+    return arguments
+
+
+def _complete(arguments: Arguments, missing: str) -> Bool[np.ndarray, " rows"]:
+    arrays = {}
+    for role in arguments.numbers:
+        gaps = [Numeric(own.name, np.where(own.codes < 0, np.nan, 0.0)) for own in arguments.labels[role]]
+        for name, values in arguments.numbers[role] + gaps:
+            arrays[role if name == role else f"{name} (in {role})"] = values
+    return inputs.complete_rows(arrays, missing)
+
+
+def _singletons(ways: list[Labels], counts: np.ndarray, keep: np.ndarray) -> Bool[np.ndarray, " rows"]:
+    """Rows alone in a level, which its effect fits exactly. Removing one can leave another alone."""
+    left = keep.copy()
+    while True:
+        alone = np.zeros(len(keep), bool)
+        for way in ways:
+            alone |= left & (np.bincount(way.codes + 1, counts * left)[way.codes + 1] == 1)
+        if not alone.any():
+            return keep & ~left
+        left &= ~alone
+
+
+def usable_rows(arguments: Arguments, missing: str, notes: Notes) -> tuple[Arguments, int]:
+    """And how many observations were left out."""
+    keep, weights, frequencies = (
+        _complete(arguments, missing),
+        arguments.one("weights"),
+        arguments.one("frequencies"),
+    )
+    counts = np.ones(arguments.rows) if frequencies is None else np.nan_to_num(frequencies, nan=1.0)
+    if frequencies is not None and (
+        np.any((counts < 0) | (counts != counts.round())) or not counts[keep].any()
+    ):
+        raise ValueError(
+            "frequencies must be whole numbers, not negative and not all zero; for other values, use weights"
+        )
+
+    def leave_out(rows: np.ndarray, reason: str) -> None:
+        if lost := int(counts[rows].sum()):
+            notes.append(f"{lost:,} row(s) {reason} were left out.")
+        keep[rows] = False
+
+    leave_out(~keep, "with missing values")
+    keep &= counts > 0
+    if weights is not None:
+        if np.any(weights[keep] < 0) or not np.any(weights[keep] > 0):
+            raise ValueError("weights must not be negative, nor all zero")
+        leave_out(keep & (weights == 0), "with zero weight")
+    if ways := arguments.labels["absorb"]:
+        leave_out(_singletons(ways, counts, keep), "alone in a level of the fixed effects (singletons)")
+    dropped = int(counts[~keep].sum())
+    if frequencies is not None and counts[keep].sum() <= max(_SPELT_OUT, keep.sum()):
+        arguments.numbers["frequencies"].clear()
+        return arguments.at(np.repeat(np.flatnonzero(keep), counts[keep].astype(int))), dropped
+    return arguments if keep.all() else arguments.at(keep), dropped
