@@ -95,6 +95,16 @@ def unequal_clusters(rng: Rng, n: int) -> Any:
     return x, y, {"clusters": cluster}
 
 
+def cluster_slopes(rng: Rng, n: int) -> Any:
+    """Each cluster has a line of its own, which the working model of a shared effect leaves out."""
+    cluster, x = rng.integers(40, size=n), rng.uniform(-1, 1, n)
+    return (
+        x,
+        0.5 * skewed(rng, 40)[cluster] + rng.standard_normal(40)[cluster] * x + rng.standard_normal(n),
+        {"clusters": cluster},
+    )
+
+
 def panel(rng: Rng, n: int, *, periods: int, ways: int) -> Any:
     """Both effects are in x and in y. The noise is persistent in a unit, and with two ways has a factor
     too."""
@@ -174,6 +184,7 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
     "AR(1) errors at 0.8, x is time, HAC": (300, trending, 0, SHAPES),
     "AR(1) x at 0.95 and errors at 0.9, HAC": (500, both_persistent, 0, SHAPES),
     "50 clusters of sizes ∝ 1/k": (2000, unequal_clusters, 0, SHAPES),
+    "40 clusters with their own slopes and lognormal effects": (500, cluster_slopes, 0, SHAPES),
     "two-way effects, 10 periods, clustered by unit": (
         500,
         partial(panel, periods=10, ways=1),

@@ -24,10 +24,12 @@ def test_a_true_bound_is_seldom_rejected(name):
     assert np.mean([design(np.random.default_rng(seed), n)["positive"] < 0.05 for seed in range(150)]) < 0.09
 
 
-def test_a_bound_on_a_probability_is_the_score_test():
+def test_a_bound_on_a_probability_has_the_binomial_mid_pvalue():
     x, y = np.repeat([0.0, 1.0], 400), np.tile(np.arange(400) < 28, 2)
     report = regression(x, y, "positive", bound=0.1, x_range=(None, 0.5))
-    assert_allclose(np.sqrt(report.statistic), 0.03 / np.sqrt(0.09 / 400), rtol=0.02)
+    assert_allclose(
+        np.sqrt(report.statistic), stats.norm.isf(stats.binom.cdf([27, 28], 400, 0.1).mean()), rtol=0.01
+    )
 
 
 def test_a_skewed_t_ratio_gets_the_tail_of_its_exact_law(rng):
@@ -69,11 +71,12 @@ def test_the_working_models_equal_their_dense_forms(rng):
     columns = (cell[:, None] == np.arange(4)) * mass[:, None]
     expected = columns[:300].T @ toeplitz(0.9 ** np.arange(300)) @ columns[:300]
     assert_allclose(autoregression(0.9, cell[:300], 4, mass[:300]), expected, rtol=1e-5)
-    noise = 2 * rng.normal(size=300)[clusters] + rng.normal(size=6000)
-    variance, pattern = cluster_effects(noise, clusters, cell, 4, mass, np.ones(6000))
+    effects = 2 * rng.normal(size=300)
+    noise = effects[clusters] + rng.normal(size=6000)
+    variance, pattern = cluster_effects(noise, clusters, cell, 4, mass, np.ones(6000), 1)
     sums = columns.reshape(300, 20, 4).sum(1)
     assert_allclose(pattern, sums.T @ sums)
-    assert_allclose(variance, 4, rtol=0.2)
+    assert_allclose(variance, np.mean(effects**2), rtol=0.03)
 
 
 def test_persistence_allows_for_what_the_fit_absorbed(rng):
@@ -82,7 +85,8 @@ def test_persistence_allows_for_what_the_fit_absorbed(rng):
     noise = autoregressive(rng, (300, 200), 0.8)
     residuals = noise - fit @ (fit.T @ noise)
     assert np.mean(residuals[1:] * residuals[:-1]) / np.mean(residuals**2) < 0.76
-    assert_allclose(np.mean([persistence(own, time, 8) for own in residuals.T], axis=0), [0.8, 1], rtol=0.03)
+    rho, variance = np.mean([persistence(own, time, 8 / 1.25) for own in residuals.T], axis=0)
+    assert abs(rho - 0.8) < 0.01 and abs(variance - 1) < 0.06 < 1 - np.mean(residuals**2)
 
 
 @pytest.mark.parametrize(

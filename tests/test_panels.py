@@ -55,9 +55,10 @@ def test_a_line_has_the_slope_and_the_error_of_linearmodels(frame, ways):
     ours = regression("x", "y", "increasing", data=frame, absorb=["firm", "year"], clusters=ways).to_frame()
     model = AbsorbingLS(frame["y"], frame[["x"]], absorb=frame[["firm", "year"]].astype("category"))
     errors = [model.fit(cov_type="clustered", clusters=frame[own]) for own in (ways, ["firm"], ways[-1:])]
+    errors.append(model.fit(cov_type="unadjusted", debiased=True))
     assert_allclose(ours["slope"][1], errors[0].params["x"], rtol=1e-4)
-    # Ours is never below either way alone, and has small-sample corrections that theirs lacks.
-    assert 1 < ours["slope_std_error"][1] / max(own.std_errors["x"] for own in errors) < 1.12
+    # Ours leans to the largest of these, and has small-sample corrections that theirs lack.
+    assert 0.9 < ours["slope_std_error"][1] / max(own.std_errors["x"] for own in errors) < 1.1
 
 
 def test_effects_remove_a_confounder_and_leave_a_kink(frame):

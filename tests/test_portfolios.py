@@ -82,7 +82,9 @@ def test_an_unbalanced_panel_keeps_its_dates_and_ignores_common_shocks(rng):
     gaps = (rng.uniform(size=returns.shape) < 0.02) | ((np.arange(240) < 100)[:, None] & (x > 0.8))
     returns[gaps] = np.nan
     boom = 50.0 * (np.arange(240) >= 100)[:, None]
-    plain, shocked = (portfolios(own, x, "increasing", missing="drop") for own in (returns, returns + boom))
+    plain, shocked = (
+        portfolios(own, x, "increasing", missing="drop", hac=3) for own in (returns, returns + boom)
+    )
     assert plain.n_obs == 240 and plain.pvalue < 1e-6 and f"{gaps.sum():,} return(s)" in plain.notes[0]
     assert_allclose(shocked.statistic, plain.statistic, rtol=1e-6)
     assert_allclose(np.polyfit(shocked.to_frame()["x"], shocked.to_frame()["fit"], 1)[0], -0.3, atol=0.05)

@@ -30,9 +30,9 @@ BANDWIDTH_SHARPNESS = 2.0
 SELF_RELIANCE = 100.0
 # A skewed window with a low mean can hide a high variance. For that reason its variance is taken to be
 # estimated from its own rows to this extent at least.
-LEAST_OWN_SHARE = 0.4
-# The correction for skewness may strengthen a contrast's t-ratio by at most this share, and a plain mean's by
-# twice that: it is a first-order one.
+LEAST_OWN_SHARE = 1 / 3
+# The correction for skewness is a first-order one, so it may strengthen a t-ratio by this share at most,
+# times the trust put in it, which is between 1 and 2.
 MOST_STRENGTHENING = 0.25
 # A sample whose mean errs against its long tail has seen too little of that tail. The skewness of clusters,
 # periods and a fit's scores is raised by this share wherever it weakens the evidence.

@@ -89,7 +89,7 @@ class FitScorer:
         return terms
 
     def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
-        weight = units.weight.clip(min=1e-100)
+        weight = units.weight.clip(min=1e-6)  # a moving sum over padding is not exactly zero
         leverage = (units.design[:, : self.model.basis.size] ** 2).sum(1) / (weight * self.n_obs)
         inflation = self.inflation(self.leverage * leverage.clip(max=_MAX_LEVERAGE))[:, None]
         if not summed:

@@ -50,5 +50,5 @@ def unskewed(t: Float[Array, " n"], skew: Skew) -> Float[Array, " n"]:
     # A first-order correction is not relied on for more than a share of the evidence.
     strengthening = 1 + bend / (1 + bend / (constants.MOST_STRENGTHENING * xp.maximum(skew.trust, 1.0)))
     corrected = size * xp.where(rate > 0, _weakening(bend), strengthening)
-    shift = factor * gamma / 6 * xp.minimum(size, 1.0)
+    shift = factor * gamma / 6 * xp.where(gamma > 0, 1.0, xp.minimum(size, 1.0))  # no evidence stays none
     return -mirror * xp.maximum(corrected - shift, 0.0)

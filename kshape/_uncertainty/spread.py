@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, array_module, without_gradient
@@ -64,6 +64,10 @@ class _Variance(NamedTuple):
     skew: Skew | None
 
 
+def _is_plain_mean(loadings: Float[Array, "n k"]) -> Bool[Array, " n"]:
+    return abs(loadings.sum(1)) > 0.9 * abs(loadings).sum(1)
+
+
 def _standardised(units: Float[Array, "units k"], loadings: Float[Array, "n k"]) -> Float[Array, "units n"]:
     """Each unit's part in each estimate's error, scaled so that their squares sum to 1."""
     errors = units @ loadings.T
@@ -84,9 +88,10 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
             parts = _standardised(scores.periods, loadings)
             squares = parts * parts
         cubes = squares * parts
-        chance = (
-            6 / 15 * xp.einsum("un,un->n", cubes, cubes)
-        )  # normal noise has a sixth moment of 15, and centring leaves 6
+        # Noise of one scale has a sixth moment of 15, of which centring leaves 6. A contrast of clusters
+        # mixes scales.
+        mixed_scales = (scores.n_units < scores.n_obs) & ~_is_plain_mean(loadings)
+        chance = xp.where(mixed_scales, 1.0, 6 / 15) * xp.einsum("un,un->n", cubes, cubes)
         gamma = xp.asarray(beyond_chance(cubes.sum(0), chance))
         skew = Skew(gamma, gamma, gamma, constants.HIDDEN_SKEWNESS, trust=0.0)
     if scores.autocovariances is not None and scores.lag is not None:
@@ -135,23 +140,36 @@ def _from_noise(scores: Scores, noise: Noise, loadings: Float[Array, "n k"]) -> 
         cautious_rho=rho + np.maximum(own_share, constants.LEAST_OWN_SHARE * estimated) * (own_gamma - rho),
         margin=noise.margin,
         # The skewness of a plain mean is the sample's. That of a contrast also follows the variances' errors.
-        trust=1.0 + (np.abs(weights.sum(1)) > 0.999 * np.abs(weights).sum(1)),
+        trust=1.0 + estimated * np.where(_is_plain_mean(weights), 1.0, noise.margin),
     )
     return _Variance(variance * (1 + excess), 1 / inverse_df.clip(min=1 / _INFINITE_DF), skew)
+
+
+def _steadied(
+    robust: _Variance, scores: Scores, working: Float[Array, "k k"], loadings: Float[Array, "n k"]
+) -> _Variance:
+    """Raised towards the working model's. A model with degrees of freedom also explains a small excess."""
+    modelled = _quadratic_forms(loadings, working) / scores.n_obs
+    ratio = robust.value / modelled.clip(min=1e-140)
+    excess, shortfall = (ratio - 1).clip(0.0, 1e100), (1 - ratio).clip(min=0.0)
+    # The model's variance of a plain mean rests on the same cluster effects as the robust one.
+    model_df = scores.working_df * ~_is_plain_mean(loadings)
+    excess = np.asarray(beyond_chance(excess, (model_df > 0) * 2 / robust.df.clip(min=1.0)))
+    distrust = robust.df / (constants.WORKING_MODEL_DF + robust.df)
+    variance = np.maximum(modelled * (1 + excess - distrust * shortfall), robust.value * (modelled < 1e-140))
+    return _Variance(variance, robust.df + model_df / (1 + excess) ** 2, robust.skew)
 
 
 def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
     """For estimates whose errors are `loadings @ (mean score)`."""
     xp = array_module(scores, loadings)
     if scores.noise is not None:
-        variance, df, skew = _from_noise(scores, scores.noise, loadings)
+        robust = _from_noise(scores, scores.noise, loadings)
     else:
-        variance, df, skew = (_from_two_ways if scores.ways else _from_units)(scores, loadings)
-    if scores.working is not None:
-        modelled = _quadratic_forms(loadings, scores.working) / scores.n_obs
-        trust = constants.WORKING_MODEL_DF / (constants.WORKING_MODEL_DF + df)
-        variance += trust * xp.maximum(modelled - variance, 0.0)
-        df = df + scores.working_df * xp.clip(modelled / xp.maximum(variance, 1e-290), 0.0, 1.0) ** 2
+        robust = (_from_two_ways if scores.ways else _from_units)(scores, loadings)
+    variance, df, skew = (
+        robust if scores.working is None else _steadied(robust, scores, scores.working, loadings)
+    )
     if scores.under_null is not None:
         variance = xp.maximum(variance, _quadratic_forms(loadings, scores.under_null) / scores.n_obs)
     positive = variance > 0

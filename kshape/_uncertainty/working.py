@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 _MAX_DENSE = 4_000_000  # entries. With more rows or clusters than that allows, no model is needed
+# A smoother H takes 2·tr H − tr H² from its residuals, which for a spline is this many times tr H.
+_ABSORBED_PER_EDF = 1.25
 
 
 class Persistence(NamedTuple):
@@ -31,15 +33,20 @@ def cluster_effects(
     cells: int,
     mass: np.ndarray,
     counts: np.ndarray,
+    edf: float,
 ) -> tuple[float, Float[np.ndarray, "cells cells"]]:
-    """The variance of a cluster's effect, and the covariance that unit effects give the sums of `mass`."""
+    """The variance of a cluster's effect, and the covariance that unit effects give the sums of `mass`.
+
+    `edf` is what the fit spends on differences between clusters.
+    """
     size = np.bincount(clusters, counts)
     if len(size) * cells > _MAX_DENSE or (size < 2).all():
         return 0.0, np.zeros((cells, cells))
     sums, squares = np.bincount(clusters, counts * residuals), np.bincount(clusters, counts * residuals**2)
     # Each cluster's mean product of two different rows. Large ones count little more, as the fit bends to
     # them.
-    products = (sums**2 - squares) / (size * (size - 1)).clip(min=1)
+    leverage = (edf * size / size.sum()).clip(max=0.6)
+    products = (sums**2 / (1 - leverage) - squares) / (size * (size - 1)).clip(min=1)
     variance = np.average(products, weights=1 - 1 / size)
     exposure = _by_cell(clusters, len(size), cell, cells, mass)
     return max(float(variance), 0.0), exposure.T @ exposure
@@ -71,16 +78,18 @@ def persistence(
     """Of the noise behind a fit's residuals. `rank` is that of the regressor, in [0, 1].
 
     The fit takes a share of the variance, all of it slow, and so makes the residuals look less persistent.
-    That share is worked out for a fit on as many cosines as it has degrees of freedom.
+    That share is worked out for a fit on as many cosines as it takes degrees of freedom.
     """
     rows, variance = len(residuals), float(np.mean(residuals**2))
     change = float(np.mean(np.diff(residuals) ** 2) / max(2 * variance, 1e-290))
     rho, left = 1 - change, 1.0
-    terms = int(np.clip(round(edf), 1, 24))
+    terms = int(np.clip(round(_ABSORBED_PER_EDF * edf), 1, 32))
     if rho > 0 and rows * terms <= _MAX_DENSE // 8:
         cosines = np.cos(np.pi * rank[:, None] * np.arange(terms))
         inverse = np.linalg.pinv(cosines.T @ cosines, hermitian=True)
-        for _ in range(4):
+        for _ in range(12):
             left = max(1 - np.sum(inverse * _autocorrelated(cosines, rho)) / rows, 0.05)
-            rho = 1 - change * left
+            previous, rho = rho, 1 - change * left
+            if rho - previous < 0.01 * (1 - rho):
+                break
     return Persistence(float(np.clip(rho, -0.99, 1 - 1 / rows)), variance / left)

@@ -28,6 +28,7 @@ from kshape.studies._regression.errors import (
     independent_errors,
     least_variance,
     working_covariance,
+    working_df,
 )
 from kshape.studies._regression.means import (
     CellDesign,
@@ -83,7 +84,9 @@ class Analysis(NamedTuple):
 
 def _robust_scores(sample: Sample, smoother: Smoother, scorer: CellScorer, dependence: Dependence) -> Scores:
     scores = to_host(
-        dependence.scores(scorer, smoother.rows, (smoother.cell_of_row, restoring_factor(sample)))
+        dependence.scores(
+            scorer, smoother.rows, (smoother.cell_of_row, restoring_factor(sample, float(smoother.model.edf)))
+        )
     )
     if sample.clusters is None and (smoother.row_of is not None or sample.counts is not None):
         scores = scores._replace(units=None)  # each row of the fit stands for many
@@ -103,11 +106,12 @@ def estimate(question: Question, analysis: Analysis) -> CellMeans | None:
             noise, cells, scores() if is_adjusted(sample) else None, means, sample.size
         )
     else:
-        working = working_covariance(cells, design, sample, noise, residuals, analysis.serial)
+        working = working_covariance(
+            cells, design, sample, noise, residuals, analysis.serial, float(analysis.smoother.model.edf)
+        )
         under_null = least * design.inverse @ design.gram @ design.inverse if least else None
         errors = scores().projected(means.loadings)
-        working_df = 0.0 if sample.serial else float(errors.n_units) / 2
-        errors = errors._replace(working=working, working_df=working_df, under_null=under_null)
+        errors = errors._replace(working=working, working_df=working_df(cells, sample), under_null=under_null)
     if sample.x.shape[1] > 1:
         errors = errors.plus(bias_allowance(scores(), means, analysis.smoother.model))
     return CellMeans(Estimates(means.values, np.eye(len(means.values))), errors)
@@ -142,7 +146,7 @@ def analyse(
     scores = functools.cache(partial(_robust_scores, sample, smoother, scorer, dependence))
     serial = None
     if sample.serial:
-        rank_of_row = np.interp(sample.x[:, region.axis], (cells.low + cells.high) / 2, cells.ranks)
+        rank_of_row = cells.rank_of(sample.x[:, region.axis])
         serial = persistence(residuals, rank_of_row, float(model.edf) - sample.n_controls)
     covariance = dependence.describe(scores)
     return Analysis(

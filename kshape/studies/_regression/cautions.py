@@ -13,6 +13,7 @@ _FEW_EVENTS = 10
 _FEW_WEIGHTED_ROWS = 20
 _DOMINANT_ROW = 0.5
 _STRONG_CORRELATION = 0.2
+_PERSISTENT = 0.75
 
 
 def _about_clusters(sample: Sample, notes: Notes) -> None:
@@ -33,7 +34,11 @@ def _about_rows(question: Question, sample: Sample, tested: np.ndarray, notes: N
     events = int(min(repeats @ (y != extreme) for extreme in extremes))
     level_tested = any(constraint.order == 0 for constraint in question.constraints)
     squares = (mass / repeats * (y - np.average(y, weights=mass))) ** 2
-    if events < min(_FEW_EVENTS, size / 2) and (events or (level_tested and extremes[0] in (0, 1))):
+    if (effective := mass.sum() ** 2 / np.sum(mass**2 / repeats)) < min(_FEW_WEIGHTED_ROWS, size / 2):
+        notes.warn(
+            f"The weights leave the equivalent of {effective:.0f} rows, so the p-value is a rough guide."
+        )
+    elif events < min(_FEW_EVENTS, size / 2) and (events or (level_tested and extremes[0] in (0, 1))):
         notes.warn(
             f"There are only {events} events (rows where {sample.response} leaves its usual value): too few "
             "for the p-value to be trusted."
@@ -42,10 +47,6 @@ def _about_rows(question: Question, sample: Sample, tested: np.ndarray, notes: N
         notes.warn(
             f"One row carries {squares.max() / (repeats @ squares):.0%} of the variance of "
             f"{sample.response}: its tails may be too heavy for a mean, so the p-value is a rough guide."
-        )
-    if (effective := mass.sum() ** 2 / np.sum(mass**2 / repeats)) < min(_FEW_WEIGHTED_ROWS, size / 2):
-        notes.warn(
-            f"The weights leave the equivalent of {effective:.0f} rows, so the p-value is a rough guide."
         )
 
 
@@ -65,11 +66,21 @@ def _about_neglected_order(along: np.ndarray, residuals: np.ndarray, rounding: f
         )
 
 
+def _highest_persistence(sample: Sample, rho: float) -> float:
+    """A flexible fit in time can pass a random walk off as a curve, so a persistent y is also judged about a
+    line."""
+    if rho < _PERSISTENT:
+        return rho
+    design = np.column_stack([np.ones(len(sample.y)), sample.x - sample.x.mean(0)])
+    noise = sample.y - design @ np.linalg.lstsq(design, sample.y)[0]
+    return max(rho, 1 - float(np.sum(np.diff(noise) ** 2) / max(2 * noise @ noise, 1e-290)))
+
+
 def give_cautions(inquiry: Inquiry, analysis: Analysis) -> None:
     sample, notes, axis = analysis.sample, inquiry.notes, analysis.region.axis
     _about_clusters(sample, notes)
     _about_rows(inquiry.question, sample, analysis.cells.of_row >= 0, notes)
     if analysis.serial is not None:
-        warn_of_unit_root(analysis.serial.rho, sample.size, notes)
+        warn_of_unit_root(_highest_persistence(sample, analysis.serial.rho), sample.size, notes)
     elif sample.independent and sample.counts is None:
         _about_neglected_order(sample.x[:, axis], analysis.residuals, 1e3 * sample.rounding(axis), notes)

@@ -40,6 +40,9 @@ class Cells(NamedTuple):
         counts = self.sizes.sum(0)
         return (np.cumsum(counts) - counts / 2) / counts.sum()
 
+    def rank_of(self, x: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        return np.interp(x, (self.low + self.high) / 2, self.ranks)
+
     @property
     def damping(self) -> Float[np.ndarray, "slabs bins"]:
         """Or one far-out cell would carry every window that holds it, on the strength of a few rows."""

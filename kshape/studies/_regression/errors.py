@@ -1,7 +1,7 @@
 """The errors of the cells' means: robust scores, and the models of the noise that steady them."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from kshape._base import constants
 from kshape._fitting import Model
@@ -61,8 +61,30 @@ def independent_errors(
     return Scores(covariance, size, size, None, noise=noise)
 
 
+def between_share(cells: Cells, sample: Sample, clusters: Int[np.ndarray, " rows"]) -> float:
+    """How far the fit can follow these clusters' effects: 1 if x is fixed in each, and 0 if they all span
+    it."""
+    if sample.effects is not None:
+        return 0.0
+    rank = cells.rank_of(sample.x[:, cells.axis])
+    centred, repeats = rank - np.average(rank, weights=sample.repeats), sample.repeats
+    between = np.sum(np.bincount(clusters, repeats * centred) ** 2 / np.bincount(clusters, repeats))
+    return float(between / max(repeats @ centred**2, 1e-100)) ** 2
+
+
+def working_df(cells: Cells, sample: Sample) -> float:
+    """Half the units, less as far as the model rests on the same cluster effects as the robust variance."""
+    if sample.serial:
+        return 0.0
+    if sample.clusters is None:
+        return sample.size / 2
+    return max(
+        min((own.max() + 1) / 2 * (1 - between_share(cells, sample, own)) for own in sample.clusters.T), 1.0
+    )
+
+
 def _dependent_sums(
-    cells: Cells, sample: Sample, residuals: np.ndarray, serial: Persistence | None
+    cells: Cells, sample: Sample, residuals: np.ndarray, serial: Persistence | None, edf: float
 ) -> Float[np.ndarray, "cells cells"] | None:
     """The covariance of the cells' sums, if the noise had one variance and its simplest dependence."""
     size, mass, repeats = cells.sizes.size, sample.mass, sample.repeats
@@ -71,7 +93,8 @@ def _dependent_sums(
         return None if covariance is None else serial.variance * covariance
     own, covariance = np.average(residuals**2, weights=repeats), np.zeros((size, size))
     for clusters in () if sample.clusters is None else sample.clusters.T:
-        variance, pattern = cluster_effects(residuals, clusters, cells.of_row, size, mass, repeats)
+        followed = 1 + (edf - sample.n_controls - 1) * between_share(cells, sample, clusters)
+        variance, pattern = cluster_effects(residuals, clusters, cells.of_row, size, mass, repeats, followed)
         own, covariance = max(own - variance, 0.0), covariance + variance * pattern
     return covariance + own * np.diag(np.bincount(cells.of_row + 1, mass**2 / repeats, size + 1)[1:])
 
@@ -83,15 +106,16 @@ def working_covariance(
     noise: Noise,
     residuals: np.ndarray,
     serial: Persistence | None,
+    edf: float,
 ) -> Float[np.ndarray, "cells cells"] | None:
     """Of √N times the means' errors. Its scale follows the smooth variance from cell to cell."""
     if sample.effects is None:
-        sums = _dependent_sums(cells, sample, residuals, serial)
+        sums = _dependent_sums(cells, sample, residuals, serial, edf)
         if sums is None:
             return None
         covariance = design.inverse @ sums @ design.inverse / sample.size
     else:
-        variance = sample.mass @ residuals**2 / (sample.size - sample.absorbed_df)
+        variance = sample.mass @ residuals**2 / max(sample.size - sample.absorbed_df - edf, 1)
         covariance = variance * design.inverse @ design.gram @ design.inverse
     variances = noise.smooth * cells.sizes.ravel()
     typical = np.average(variances, weights=cells.sizes.ravel())

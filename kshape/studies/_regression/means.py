@@ -86,7 +86,7 @@ def _is_nested(levels: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " row
     return np.array_equal(cluster_of[levels], clusters)
 
 
-def restoring_factor(sample: Sample) -> Float[np.ndarray, " rows"] | None:
+def restoring_factor(sample: Sample, edf: float) -> Float[np.ndarray, " rows"] | None:
     """What undoes the fixed effects' pull on each residual. Those nested in a cluster take nothing from
     it."""
     if sample.effects is None:
@@ -95,6 +95,8 @@ def restoring_factor(sample: Sample) -> Float[np.ndarray, " rows"] | None:
     for levels in sample.effects.levels.T:
         if not any(_is_nested(levels, own) for own in clusters):
             kept *= 1 - (1.0 if sample.weight is None else sample.weight) / sample.effects.mass[levels]
+    if sample.clusters is not None:  # within clusters, no leverage accounts for the fit itself
+        kept *= 1 - edf / (sample.size - sample.absorbed_df)
     return kept.clip(min=0.1) ** -0.5
 
 

@@ -49,7 +49,7 @@ class Notes(list[str]):
 
 def warn_of_unit_root(rho: float, periods: int, notes: Notes) -> None:
     """Below this, Dickey and Fuller's test could seldom tell the noise from a random walk."""
-    if rho > 0.5 and periods * (1 - rho) < 20:
+    if rho > 0.5 and periods * (1 - rho) < 25:
         notes.warn(
             f"The noise is near a unit root (autocorrelation {rho:.3f} over {periods:,} periods), so no "
             "correction for serial correlation can be trusted. Test its differences instead."
