@@ -131,10 +131,10 @@ def falls_table(options: argparse.Namespace) -> str:
 
 
 def named_table(options: argparse.Namespace) -> str:
-    results, rows = (
-        harness.run_cells("named", replicate_named, [(name,) for name in OUTCOMES | CURVES], options),
-        [],
-    )
+    results = harness.run_cells("named", replicate_named, [(name,) for name in OUTCOMES], options)
+    fewer = argparse.Namespace(**vars(options) | {"replications": options.replications // 4})
+    results |= harness.run_cells("named", replicate_named, [(name,) for name in CURVES], fewer)
+    rows = []
     for (name,), result in results.items():
         shape, n = ("increasing", OUTCOMES[name][0]) if name in OUTCOMES else (CURVES[name][0], 1000)
         rows.append([name, shape, f"{n:,}", *map(harness.rejection_rate, result.values())])

@@ -66,6 +66,12 @@ def test_cell_moments_are_scipys_k_statistics(rng):
     assert_allclose([moments.variance, moments.third], expected)
 
 
+def test_a_cells_variance_is_unbiased_under_unequal_weights(rng):
+    weight = np.tile([1.0, 2.0, 5.0], 20_000)
+    moments = cell_moments(rng.normal(size=60_000), np.arange(60_000) // 3, 20_000, weight, None)
+    assert_allclose(moments.variance.mean(), 1, rtol=0.02)
+
+
 def test_the_working_models_equal_their_dense_forms(rng):
     cell, mass, clusters = rng.integers(-1, 4, 6000), rng.uniform(size=6000), np.arange(6000) // 20
     columns = (cell[:, None] == np.arange(4)) * mass[:, None]

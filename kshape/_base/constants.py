@@ -37,6 +37,9 @@ MOST_STRENGTHENING = 0.25
 # A sample whose mean errs against its long tail has seen too little of that tail. The skewness of clusters,
 # periods and a fit's scores is raised by this share wherever it weakens the evidence.
 HIDDEN_SKEWNESS = 1.0
+# A fit's scores owe some skewness to the fit's own error, and a few rows carry each of its estimates. Their
+# skewness must stand out from this many times its sampling variance.
+FIT_SKEWNESS_DOUBT = 2.0
 # Dependent rows. A simple model of the dependence counts as this many degrees of freedom against the robust
 # variance, and only where it gives the larger one. So it steadies small samples and fades in large ones.
 WORKING_MODEL_DF = 50.0

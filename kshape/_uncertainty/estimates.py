@@ -53,6 +53,7 @@ class Scores(NamedTuple):
     working: Float[Array, "k k"] | None = None  # a simple model's, which counts most where units are few
     working_df: float = 0.0  # what that model adds to a variance's degrees of freedom where they agree
     periods: Float[Array, "rows k"] | None = None  # with a lag, the scores of single rows, if they are few
+    of_fit: bool | Array = False  # the estimates are a penalised fit's own, and not plain means
     noise: Noise | None = None  # if set, `covariance` holds its smooth variances, and no units are needed
     ways: tuple[Any, ...] = ()  # with two-way clusters, the `Scores` of each way alone
 

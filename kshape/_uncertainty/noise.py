@@ -52,7 +52,8 @@ def cell_moments(
     centre = np.where(enough, total(weighted) / w1, 0.0)[slot]
     deviation = weighted - (centre if weight is None else weight * centre)
     squares = deviation * deviation
-    kept = np.where(enough, 1 - 1 / size.clip(min=1.5), 1.0)  # the share of the variance that centring leaves
+    # The share of the variance that centring leaves.
+    kept = np.where(enough, 1 - 2 * w3 / w2 / w1 + 1 / size.clip(min=1.5), 1.0)
     kept_third = np.where(size > 2.5, kept * (1 - 2 / size.clip(min=2.5)), np.inf)
     moments = CellMoments(
         variance=total(squares) / (w2 * kept),

@@ -23,6 +23,7 @@ def fit_scores(fit: Fit, leverage: bool, clusters: Any, hac: bool | int) -> Scor
     covariance at h = 0 is free of that, and serves as a floor."""
     model, rows = model_of(fit), rows_of(fit)
     scores = checked_dependence(rows, clusters, hac).scores(FitScorer(model, float(leverage)), rows)
+    scores = scores._replace(of_fit=True)
     return scores._replace(under_null=_covariance_at_zero(model)) if model.centred else scores
 
 

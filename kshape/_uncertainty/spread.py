@@ -75,6 +75,16 @@ def _standardised(units: Float[Array, "units k"], loadings: Float[Array, "n k"])
     return errors * ((squares + 1e-140) ** -0.5)[None]
 
 
+def _sample_skew(scores: Scores, parts: Float[Array, "units n"], loadings: Float[Array, "n k"]) -> Skew:
+    xp, cubes = array_module(parts), parts * parts * parts
+    # Noise of one scale has a sixth moment of 15, of which centring leaves 6. A contrast of clusters mixes
+    # scales.
+    mixed_scales = (scores.n_units < scores.n_obs) & ~_is_plain_mean(loadings)
+    doubt = xp.where(scores.of_fit, constants.FIT_SKEWNESS_DOUBT, xp.where(mixed_scales, 1.0, 6 / 15))
+    gamma = xp.asarray(beyond_chance(cubes.sum(0), doubt * xp.einsum("un,un->n", cubes, cubes)))
+    return Skew(gamma, gamma, gamma, constants.HIDDEN_SKEWNESS, trust=0.0)
+
+
 def _from_units(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
     """A variance has few degrees of freedom when a few units carry it (Satterthwaite's)."""
     xp = array_module(scores, loadings)
@@ -84,16 +94,10 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
         parts = _standardised(scores.units, loadings)
         squares = parts * parts
         df = xp.minimum(df, 3 / (xp.einsum("un,un->n", squares, squares) + 1 / _INFINITE_DF) - 2)
-        if scores.periods is not None:  # moving sums would blur the skewness
-            parts = _standardised(scores.periods, loadings)
-            squares = parts * parts
-        cubes = squares * parts
-        # Noise of one scale has a sixth moment of 15, of which centring leaves 6. A contrast of clusters
-        # mixes scales.
-        mixed_scales = (scores.n_units < scores.n_obs) & ~_is_plain_mean(loadings)
-        chance = xp.where(mixed_scales, 1.0, 6 / 15) * xp.einsum("un,un->n", cubes, cubes)
-        gamma = xp.asarray(beyond_chance(cubes.sum(0), chance))
-        skew = Skew(gamma, gamma, gamma, constants.HIDDEN_SKEWNESS, trust=0.0)
+        # Moving sums would blur the skewness.
+        skew = _sample_skew(
+            scores, parts if scores.periods is None else _standardised(scores.periods, loadings), loadings
+        )
     if scores.autocovariances is not None and scores.lag is not None:
         level, first = (_quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
         persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, 0.95)

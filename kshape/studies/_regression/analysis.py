@@ -74,7 +74,7 @@ class Analysis(NamedTuple):
         return grid, np.unique(others, axis=0, return_inverse=True)[1].ravel()
 
     def fit_scores(self) -> Scores:
-        return self.scores().leading(self.smoother.model.basis.size)
+        return self.scores().leading(self.smoother.model.basis.size)._replace(of_fit=True)
 
     def fitted(self, order: int) -> Estimates:
         points, _ = self.points()
