@@ -96,6 +96,9 @@ def _add_test(command: argparse.ArgumentParser, shape: str | None, hac: str) -> 
         "--month-first", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January"
     )
     files.add_argument("--encoding", help="a code page, such as cp1251")
+    files.add_argument(
+        "--epoch", choices=("excel", "sas"), help="dates that count days: from 1899, or from 1960 as in Stata"
+    )
     files.add_argument("--sheet", help="the sheet of a workbook")
     _add_output(command)
 
@@ -166,6 +169,7 @@ def _add_sdf(command: argparse.ArgumentParser) -> None:
         metavar="FIELD=COLUMN",
         help="name a column that is not recognised",
     )
+    command.add_argument("--time", metavar="HH:MM", help="of intraday quotes (default: each date's last)")
     command.add_argument("--date", help="for a file without a date column")
     command.add_argument("--expiry", help="for a file without an expiry column")
     command.add_argument(

@@ -1,6 +1,9 @@
 """Each command reads its files and calls a study."""
 
+import contextlib
 import dataclasses
+import re
+import shlex
 import sys
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
@@ -9,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 import kshape as ks
+from kshape.tables._names import Characteristic, characteristic_in, two_way_groups
 
 if TYPE_CHECKING:
     from kshape.studies import Report
 
 _TEST = ("x_range", "hac", "method", "alpha", "draws", "seed")
-_DIALECT = ("decimal", "dayfirst", "encoding", "sheet")
+_DIALECT = ("decimal", "dayfirst", "encoding", "sheet", "epoch")
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -71,21 +75,55 @@ def _long_portfolios(options: Namespace) -> list["Report"]:
     return [_noted(report, *table.attrs["notes"])]
 
 
+def _characteristic(options: Namespace, names: list[str]) -> Characteristic:
+    if (given := options.characteristic) is not None:
+        if len(given) != len(names):
+            raise ValueError(
+                f"--characteristic has {len(given)} values for {len(names)} portfolios: {', '.join(names)}"
+            )
+        return Characteristic("the characteristic", given, True)
+    if not options.columns and (groups := two_way_groups(names)):
+        within, across = (shlex.join(own) for own in (groups[0], [group[0] for group in groups]))
+        raise ValueError(
+            f"these portfolios are sorted two ways, {len(groups)} by {len(groups[0])}, so which sort is "
+            f"meant? Name one group, as in --columns {within} or --columns {across}"
+        )
+    named = characteristic_in(names)
+    if named is not None and (named.spaced or not options.columns):
+        return named
+    return Characteristic("rank", list(np.arange(1.0, len(names) + 1)), False)
+
+
 def portfolios(options: Namespace) -> list["Report"]:
     if options.long:
         return _long_portfolios(options)
     returns = ks.tables.read_returns(options.file, **_given(options, "table", "sort", "columns", *_DIALECT))
-    count, values = returns.shape[1], options.characteristic
-    if values is not None and len(values) != count:
-        raise ValueError(
-            f"--characteristic has {len(values)} values for {count} portfolios: {', '.join(returns)}"
+    name, values, spaced = _characteristic(options, list(returns))
+    report = ks.studies.portfolios(
+        returns.to_numpy(), pd.Series(values, name=name), missing="drop", **_question(options)
+    )
+    ordered = returns.columns[np.argsort(values, kind="stable")]
+    notes = [*returns.attrs["notes"], f"The portfolios are {', '.join(ordered)}."]
+    if not spaced and re.search("convex|concave", options.shape.lower()):
+        notes.append(
+            "Warning: curvature is tested in ranks, and depends on their spacing. Give the real values "
+            "with --characteristic."
         )
-    named = pd.to_numeric(returns.columns, errors="coerce")
-    if values is None and count and not named.hasnans:
-        values = named
-    characteristic = pd.Series(np.arange(1, count + 1), name="rank") if values is None else np.array(values)
-    report = ks.studies.portfolios(returns.to_numpy(), characteristic, missing="drop", **_question(options))
-    return [_noted(report, *returns.attrs["notes"], f"The portfolios are {', '.join(returns)}.")]
+    return [_noted(report, *notes)]
+
+
+def _prices(options: Namespace, dialect: dict[str, Any]) -> pd.Series | pd.DataFrame:
+    """The closes, with the opens if the file has them."""
+    closes = ks.tables.read_series(options.settlement, column=options.settlement_column, **dialect)
+    if options.settlement_column is None and str(closes.name).lower().startswith("close"):
+        with contextlib.suppress(ValueError):
+            opens = ks.tables.read_series(options.settlement, column="open", **dialect)
+            both = pd.DataFrame(
+                {"open": opens.where(opens > 0).to_numpy(), "close": closes.to_numpy()}, closes.index
+            )
+            both.attrs = closes.attrs
+            return both if both["open"].notna().any() else closes
+    return closes
 
 
 def sdf(options: Namespace) -> list["Report"]:
@@ -97,16 +135,14 @@ def sdf(options: Namespace) -> list["Report"]:
         options.files, columns=dict(options.map), keep=keep, **_given(options, "date", "expiry"), **dialect
     )
     if options.settlement:
-        series["settlement"] = ks.tables.read_series(
-            options.settlement, column=options.settlement_column, **dialect
-        )
+        series["settlement"] = _prices(options, dialect)
     elif "settlement" not in quotes:
         raise ValueError(
             "the quotes have no settlement column: give the underlying's prices with --settlement FILE"
         )
     if options.state_file:
         series["state"] = ks.tables.read_series(options.state_file, column=options.state, **dialect)
-    question = _question(options, "state", "state_values", "grids", "grid_points", "lam", "rank")
+    question = _question(options, "state", "state_values", "grids", "grid_points", "time", "lam", "rank")
     report = ks.studies.sdf(
         quotes, maturity=options.maturity and _one_or_all(options.maturity), **question | series
     )

@@ -1,11 +1,17 @@
 """A quotes table, and series by date, as plain arrays."""
 
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 Columns = dict[str, np.ndarray]
-_OPTIONAL = ("settlement", "forward", "spot", "rate", "discount")
+Dated = tuple[np.ndarray, np.ndarray]  # sorted days, and their values
+_OPTIONAL = ("settlement", "forward", "spot", "rate", "discount", "am_settlement", "ss_flag", "american")
+# Their monthly options settle on the opening prices of the expiry.
+_SETTLED_AT_THE_OPEN = ("SPX", "NDX", "RUT", "DJX")
+_ROWS_AT_ONCE = 500_000
 _LONGEST_CLOSURE = np.timedelta64(4, "D")
 
 
@@ -53,12 +59,74 @@ def _call_flags(values: Any) -> np.ndarray:
     return np.array([flags[str(name).strip().lower()] for name in names] + [np.nan])[codes]
 
 
-def quote_columns(quotes: Any, state: str | None) -> Columns:
-    import pandas as pd
-
+def column_names(quotes: Any) -> list[str]:
     if not (hasattr(quotes, "columns") or isinstance(quotes, dict)):
         raise TypeError("quotes must be a table; to read a file, use kshape.tables.read_quotes")
-    present = list(quotes.columns if hasattr(quotes, "columns") else quotes)
+    return list(quotes.columns if hasattr(quotes, "columns") else quotes)
+
+
+def by_dates(quotes: Any) -> Iterator[Any]:
+    """A long table in pieces of whole dates, in order, so that what is made from it at once stays small."""
+    names = column_names(quotes)
+    if "date" not in names or len(quotes["date"]) <= _ROWS_AT_ONCE:
+        yield quotes
+        return
+    days = as_days("date", quotes["date"]).view(np.int64)
+    edges = np.unique(np.sort(days[::997])[_ROWS_AT_ONCE // 997 :: _ROWS_AT_ONCE // 997])
+    piece = np.searchsorted(edges, days, side="right").astype(np.int16)
+    order, ends = np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))
+    del days, piece
+    for rows in filter(len, np.split(order, ends[:-1])):
+        if isinstance(quotes, dict):
+            yield {name: np.asarray(quotes[name])[rows] for name in names}
+        else:
+            yield quotes.iloc[rows] if hasattr(quotes, "iloc") else quotes[rows]
+
+
+def seconds_of_day(name: str, value: object) -> float:
+    found = re.fullmatch(r"(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?", str(value).strip())
+    if not found or int(found[1]) > 23 or int(found[2]) > 59:
+        raise ValueError(f"{name} must be a time of day such as 15:45, got {value!r}")
+    return 3600.0 * int(found[1]) + 60 * int(found[2]) + int(found[3] or 0)
+
+
+def _times(quotes: Any, present: list[str]) -> np.ndarray | None:
+    """Seconds since midnight, from a column of their own or from the dates."""
+    import pandas as pd
+
+    values = np.asarray(quotes["time" if "time" in present else "date"])
+    if values.dtype.kind == "M":
+        values = values - values.astype("datetime64[D]")
+    if values.dtype.kind == "m":
+        seconds = values / np.timedelta64(1, "s")
+    else:
+        codes, distinct = pd.factorize(values)
+        clocks = [re.search(r"\d\d?:\d\d(:\d\d)?", str(value)) for value in distinct]
+        seconds = np.array([*(seconds_of_day("time", own[0]) if own else 0.0 for own in clocks), 0.0])[codes]
+    return np.nan_to_num(seconds) if np.any(seconds > 0) else None
+
+
+def _root_columns(roots: Any, flags: np.ndarray | None) -> Columns:
+    """A code for each root, and whether it settles at the open (1), at the close (0), or is not known to."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(roots if hasattr(roots, "iloc") else np.asarray(roots), sort=True)
+    names = [str(name).strip("^$ ").upper() for name in distinct]
+    stems = [re.sub(r"(W|P|PM)$", "", name) for name in names]
+    weekly = [
+        name != stem and stem in (*names, *_SETTLED_AT_THE_OPEN)
+        for name, stem in zip(names, stems, strict=True)
+    ]
+    style = np.where(weekly, 0.0, np.where(np.isin(names, _SETTLED_AT_THE_OPEN), 1.0, np.nan))
+    style = np.append(style, np.nan)[codes]
+    return {
+        "root": codes + 1,
+        "am_settlement": style if flags is None else np.where(np.isnan(flags), style, flags),
+    }
+
+
+def quote_columns(quotes: Any, state: str | None) -> Columns:
+    present = column_names(quotes)
     two_sided = "bid" in present and "ask" in present
     needed = [
         "date",
@@ -83,7 +151,9 @@ def quote_columns(quotes: Any, state: str | None) -> Columns:
     if state:
         columns["state"] = _as_numbers(state, quotes[state])
     if "root" in present:
-        columns["root"] = pd.factorize(np.asarray(quotes["root"]), sort=True)[0] + 1
+        columns |= _root_columns(quotes["root"], columns.get("am_settlement"))
+    if (times := _times(quotes, present)) is not None:
+        columns["time"] = times
     if len({len(column) for column in columns.values()}) > 1 or not len(columns["date"]):
         raise ValueError("quotes is empty, or its columns differ in length")
     if "rate" in columns and np.any(np.abs(columns["rate"]) > 0.5):
@@ -91,7 +161,7 @@ def quote_columns(quotes: Any, state: str | None) -> Columns:
     return columns
 
 
-def dated_series(name: str, series: Any) -> tuple[np.ndarray, np.ndarray]:
+def dated_series(name: str, series: Any) -> Dated:
     """Sorted dates and their values, from a Series, a mapping or a table of two columns."""
     if hasattr(series, "columns") and len(series.columns) == 1 and hasattr(series, "iloc"):
         series = series.iloc[:, 0]
@@ -113,7 +183,26 @@ def dated_series(name: str, series: Any) -> tuple[np.ndarray, np.ndarray]:
     return unique, numbers[known][first]
 
 
-def on_dates(series: tuple[np.ndarray, np.ndarray], dates: np.ndarray) -> np.ndarray:
+def closes_and_opens(settlement: Any) -> tuple[Dated, Dated | None]:
+    """From what `dated_series` takes, or from a table with columns named close and open."""
+    names = {str(name).strip().lower(): name for name in getattr(settlement, "columns", ())}
+    if not {"close", "open"} <= set(names):
+        return dated_series("settlement", settlement), None
+    dates = settlement[names["date"]] if "date" in names else getattr(settlement, "index", ())
+    closes, opens = (
+        dict(
+            zip(
+                as_days("the dates of settlement", dates),
+                _as_numbers("settlement", settlement[names[name]]),
+                strict=True,
+            )
+        )
+        for name in ("close", "open")
+    )
+    return dated_series("settlement", closes), dated_series("settlement", opens)
+
+
+def on_dates(series: Dated, dates: np.ndarray) -> np.ndarray:
     days, values = series
     place = np.searchsorted(days, dates).clip(max=len(days) - 1)
     return np.where(days[place] == dates, values[place], np.nan)
@@ -124,9 +213,7 @@ def last_trading_day(expiry: np.ndarray, date: np.ndarray) -> np.ndarray:
     return np.maximum(np.busday_offset(expiry, 0, roll="backward"), date)
 
 
-def settlements(
-    series: tuple[np.ndarray, np.ndarray], date: np.ndarray, expiry: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def settlements(series: Dated, date: np.ndarray, expiry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The last price on or before each expiry, and whether it predates the last trading day (a holiday).
 
     It is NaN if the series ends too soon, or has a gap longer than a market closure.

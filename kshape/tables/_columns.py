@@ -2,15 +2,15 @@
 
 import contextlib
 import difflib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kshape.tables._dates import NOT_A_DATE, day_orders, is_date, parse_dates
-from kshape.tables._files import Sheet, Source, read_sheet
+from kshape.tables._dates import EPOCHS, NOT_A_DATE, day_counts, day_orders, is_date, parse_dates
+from kshape.tables._files import Sheet, Source
 from kshape.tables._layout import Layout, locate_table, normalised
 from kshape.tables._numbers import MISSING, decimal_marks, is_number, parse_numbers
 
@@ -25,10 +25,14 @@ class Dialect:
     dayfirst: bool | None = None
     encoding: str | None = None
     sheet: str | None = None
+    epoch: str | None = None
+    progress: bool = True
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", got {self.decimal!r}')
+        if self.epoch not in (None, *EPOCHS):
+            raise ValueError(f'epoch must be "excel" or "sas", got {self.epoch!r}')
 
 
 @contextlib.contextmanager
@@ -42,20 +46,27 @@ def naming(source: Source) -> Iterator[None]:
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Codes, which are −1 where a value is missing, and the distinct texts."""
-    texts = column.astype(object).where(column.notna(), "").astype(str).str.strip()
+    raw_codes, raw = pd.factorize(column)
+    texts = pd.Series(np.asarray(raw.astype(object)), dtype=object).astype(str).str.strip()
     codes, distinct = pd.factorize(texts.mask(texts.str.lower().isin(MISSING)))
-    return codes, np.asarray(distinct, dtype=object)
+    return np.append(codes, -1).astype(np.int32)[raw_codes], np.asarray(distinct, dtype=object)
 
 
 class Columns:
     def __init__(self, layout: Layout, sheet: Sheet, dialect: Dialect) -> None:
-        self.names, self._body, self.titles = layout
+        self.names, self._body, self.titles = layout.names, layout.body, layout.titles
         self.notes, self._sheet, self._dialect = sheet.notes, sheet, dialect
         if self._body.empty:
             raise ValueError("the file has no rows of data")
 
     def __len__(self) -> int:
         return len(self._body)
+
+    def load(self, numbers: Iterable[int], others: Iterable[int]) -> None:
+        """Names the columns that will be asked for, so that a large file is read once, for those alone."""
+
+    def _column(self, column: int, as_numbers: bool = False) -> pd.Series:
+        return self._body[column]
 
     def is_labelled(self, column: int) -> bool:
         return self.names[column] in self._sheet.labelled
@@ -93,7 +104,7 @@ class Columns:
     def _evidence(self, needs: Callable[[np.ndarray], set[Any]], fits: Callable[[str], bool]) -> set[Any]:
         """What the other columns say about a convention that one column leaves open."""
         found = set()
-        sample = self._body.iloc[:: -(-len(self) // _EVIDENCE_ROWS)]
+        sample = self._body.iloc[:: -(-len(self._body) // _EVIDENCE_ROWS)]
         for texts in (_distinct(sample[k])[1] for k in sample if sample[k].dtype.kind not in "fiubM"):
             if all(map(fits, texts[:20])):
                 found |= needs(texts)
@@ -103,14 +114,15 @@ class Columns:
         self, column: int, codes: np.ndarray, texts: np.ndarray, bad: np.ndarray, problem: str
     ) -> None:
         if bad.any():
-            line = self._body.index[np.argmax(codes == bad.argmax())]
+            line = self._column(column).index[np.argmax(codes == bad.argmax())]
             place = f"{'row' if self._sheet.typed else 'line'} {line}"
             raise ValueError(f"{texts[bad.argmax()]!r} in column {self.names[column]!r}, {place}, {problem}")
 
     def numbers(self, column: int) -> np.ndarray:
-        if self._body[column].dtype.kind in "fiub":
-            return self._body[column].to_numpy(dtype=float, na_value=np.nan)
-        codes, texts = _distinct(self._body[column])
+        cells = self._column(column, as_numbers=True)
+        if cells.dtype.kind in "fiub":
+            return cells.to_numpy(dtype=float, na_value=np.nan)
+        codes, texts = _distinct(cells)
         values = parse_numbers(texts, mark := self._dialect.decimal or self._decimal(column, codes, texts))
         other = np.isnan(values)
         other[other] = list(map(is_number, texts[other]))
@@ -134,8 +146,30 @@ class Columns:
             )
         return "."
 
-    def dates(self, column: int) -> np.ndarray:
-        codes, texts = _distinct(self._body[column])
+    def distinct(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Codes, which are −1 where a value is missing, and the distinct texts."""
+        return _distinct(self._column(column))
+
+    def _counted_days(
+        self, column: int, codes: np.ndarray, texts: np.ndarray, modern: bool
+    ) -> np.ndarray | None:
+        counts, epoch = day_counts(texts), self._dialect.epoch
+        if counts is None or (epoch is None and (counts.max() < 2300 or counts.min() >= 30_000)):
+            return None  # years, or Excel's days, which need no guess
+        if epoch is None and not (modern and counts.max() < 30_000):
+            advice = 'pass epoch="excel" or "sas" (--epoch), as for Stata'
+            self._refuse(
+                column, codes, texts, counts < 30_000, f"may count days from 1899 or from 1960: {advice}"
+            )
+        if epoch is None:
+            self.notes.append(f"{self.names[column]!r} counts days from 1960, as SAS and Stata do.")
+        return EPOCHS[epoch or "sas"] + counts * np.timedelta64(1, "D")
+
+    def dates(self, column: int, *, modern: bool = False) -> np.ndarray:
+        """`modern` says that they lie after 1982, which tells SAS's counts of days from Excel's."""
+        codes, texts = self.distinct(column)
+        if (counted := self._counted_days(column, codes, texts, modern)) is not None:
+            return np.append(counted, NOT_A_DATE)[codes]
         orders = {self._dialect.dayfirst} if self._dialect.dayfirst is not None else day_orders(texts)
         values = parse_dates(texts, dayfirst := bool(orders and min(orders)))
         if not orders and (differing := ~np.isnat(values) & (values != parse_dates(texts, True))).any():
@@ -151,7 +185,7 @@ class Columns:
 
     def text(self, column: int) -> np.ndarray:
         """Strings, and None where a value is missing."""
-        codes, texts = _distinct(self._body[column])
+        codes, texts = self.distinct(column)
         return np.append(texts, np.array([None]))[codes]
 
     def kind(self, column: int) -> str:
@@ -162,7 +196,7 @@ class Columns:
         return "dates" if 2 * sum(map(is_date, texts)) > len(texts) else "text"
 
     def is_all(self, column: int, fits: Callable[[str], bool]) -> bool:
-        return all(map(fits, _distinct(self._body[column])[1]))
+        return all(map(fits, self.distinct(column)[1]))
 
 
 def table_in(sheet: Sheet, dialect: Dialect, wanted: Sequence[str] = ()) -> Columns:
@@ -170,10 +204,6 @@ def table_in(sheet: Sheet, dialect: Dialect, wanted: Sequence[str] = ()) -> Colu
         body = sheet.cells.set_axis(range(sheet.cells.shape[1]), axis=1)
         return Columns(Layout([str(name).strip() for name in sheet.cells], body, []), sheet, dialect)
     return Columns(locate_table(sheet.cells, wanted, sheet.notes), sheet, dialect)
-
-
-def open_table(source: Source, dialect: Dialect, wanted: Sequence[str] = ()) -> Columns:
-    return table_in(read_sheet(source, dialect.encoding, dialect.sheet), dialect, wanted)
 
 
 def with_notes(result: Any, notes: Sequence[str]) -> Any:

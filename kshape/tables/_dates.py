@@ -17,6 +17,7 @@ _FIRST_SHORT_YEAR = 1950
 # Smaller day counts could as well be Stata's or SAS's, which start in 1960.
 _EXCEL_DAYS = range(30_000, 80_000)
 
+EPOCHS = {"excel": np.datetime64("1899-12-30", "s"), "sas": np.datetime64("1960-01-01", "s")}
 NOT_A_DATE = np.datetime64("NaT", "s")
 
 
@@ -31,7 +32,7 @@ def _from_digits(digits: str) -> datetime.datetime:
         return datetime.datetime(1899, 12, 30) + datetime.timedelta(int(digits))
     if len(digits) in (9, 10, 13):  # Unix time
         return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=int(digits[:10]))
-    if len(digits) not in (4, 6, 8) or not 1600 < int(digits[:4]) < 9000:
+    if len(digits) not in (4, 6, 8) or not 1600 < int(digits[:4]) < 2300:
         raise ValueError(digits)
     return datetime.datetime(int(digits[:4]), int(digits[4:6] or 1), int(digits[6:] or 1))
 
@@ -73,6 +74,13 @@ def is_date(text: str) -> bool:
 
 def parse_dates(texts: np.ndarray, dayfirst: bool) -> np.ndarray:
     return np.array([parse_date(text, dayfirst) for text in texts], dtype="datetime64[s]")
+
+
+def day_counts(texts: np.ndarray) -> np.ndarray | None:
+    """The numbers, if all of `texts` could count days since 1899 or 1960."""
+    if not len(texts) or not all(re.fullmatch(r"-?\d{1,5}(\.0+)?", text) for text in texts):
+        return None
+    return texts.astype(float).astype(int)
 
 
 def day_orders(texts: np.ndarray) -> set[bool]:

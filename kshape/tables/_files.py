@@ -72,11 +72,17 @@ def _unpacked(data: bytes) -> bytes:
         raise ValueError(f"the archive cannot be read: {error}") from None
 
 
-def _decoded(data: bytes, encoding: str | None, notes: list[str]) -> str:
+def marked_encoding(data: bytes, encoding: str | None) -> str | None:
+    """The one that is given, or that the first bytes show."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     head = data[:4000]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return encoding
+
+
+def decoded(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = marked_encoding(data, encoding)
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -110,12 +116,12 @@ def _delimiter(lines: list[str]) -> str:
     return " " if 4 * scores[best] < len(lines) and 2 * agreement(" ") > len(lines) else best
 
 
-def _text_sheet(text: str, notes: list[str]) -> Sheet:
+def text_sheet(text: str, notes: list[str], delimiter: str | None = None, first_line: int = 1) -> Sheet:
     lines = text.split("\n")
     sample = [line for line in lines[: 4 * _SNIFFED_LINES] if line.strip()][:_SNIFFED_LINES]
     if not sample:
         raise ValueError("the file is empty")
-    delimiter = _delimiter(sample)
+    delimiter = delimiter or _delimiter(sample)
     width = 1 + max(len(line.split()) if delimiter == " " else line.count(delimiter) for line in lines)
     if width > _MAX_COLUMNS:
         raise ValueError(f"a table is limited to {_MAX_COLUMNS:,} columns, and a line has {width:,}")
@@ -130,7 +136,7 @@ def _text_sheet(text: str, notes: list[str]) -> Sheet:
         ) from None
     if joined := len(lines) - (lines[-1] == "") - len(cells):
         notes.append(f"{joined:,} line(s) lie inside quotation marks, and were read as part of a cell.")
-    return Sheet(cells.set_axis(cells.index + 1), False, delimiter, notes)
+    return Sheet(cells.set_axis(cells.index + first_line), False, delimiter, notes)
 
 
 def _workbook_sheet(data: bytes, sheet: str | None, notes: list[str]) -> Sheet:
@@ -146,7 +152,7 @@ def _workbook_sheet(data: bytes, sheet: str | None, notes: list[str]) -> Sheet:
     return Sheet(cells.set_axis(cells.index + 1), False, ",", notes)
 
 
-def _typed_sheet(frame: pd.DataFrame, notes: list[str]) -> Sheet:
+def typed_sheet(frame: pd.DataFrame, notes: list[str]) -> Sheet:
     indexed = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     frame = frame.reset_index(drop=not indexed, allow_duplicates=True)
     categorical = [name for name, dtype in frame.dtypes.items() if dtype.name == "category"]
@@ -173,13 +179,13 @@ def read_sheet(source: Source, encoding: str | None, sheet: str | None) -> Sheet
     data, notes = _unpacked(Path(source).expanduser().read_bytes()), list[str]()
     try:
         if data.startswith(b"PAR1"):
-            return _typed_sheet(pd.read_parquet(io.BytesIO(data)), notes)
+            return typed_sheet(pd.read_parquet(io.BytesIO(data)), notes)
         if data.startswith(b"<stata_dta>") or ".dta" in Path(str(source).lower()).suffixes:
-            return _typed_sheet(_stata_frame(data), notes)
+            return typed_sheet(_stata_frame(data), notes)
         if _is_workbook(data):
             return _workbook_sheet(data, sheet, notes)
     except ImportError as error:
-        raise ImportError('this format needs the "files" extra: pip install pyarrow openpyxl xlrd') from error
+        raise ImportError('this format needs the "files" extra: pip install openpyxl xlrd') from error
     except Exception as error:  # each engine has errors of its own for a damaged file
         raise ValueError(f"the file cannot be read: {error}") from None
-    return _text_sheet(_decoded(data, encoding, notes), notes)
+    return text_sheet(decoded(data, encoding, notes), notes)

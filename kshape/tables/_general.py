@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kshape.tables._columns import Columns, Dialect, naming, open_table, with_notes
+from kshape.tables._columns import Columns, Dialect, naming, with_notes
 from kshape.tables._files import Source
+from kshape.tables._large import open_table
 
 DATE_NAMES = (
     "date",
@@ -54,7 +55,8 @@ def read_table(
         columns: the ones to read, matched without regard to case and spaces, and returned under these names.
             A value in them that does not convert is an error. Otherwise it leaves its column as text.
         text: further columns, such as labels, to read without converting.
-        dialect: for files that are ambiguous: `decimal` ("." or ","), `dayfirst`, `encoding` and `sheet`.
+        dialect: for files that are ambiguous: `decimal` ("." or ","), `dayfirst`, `encoding`, `sheet` and
+            `epoch` ("excel" or "sas", for counts of days). `progress=False` hides the bar of a large file.
             Every reader takes these.
 
     Numbers that a Stata or Parquet file marks as categories stay numbers, and `attrs["labelled"]` names their
@@ -64,10 +66,13 @@ def read_table(
     with naming(source):
         table = open_table(source, Dialect(**dialect), [*(columns or ()), *text])
         labels = {name: table.find(name) for name in text}
+        asked = range(len(table.names)) if columns is None else list(map(table.find, columns))
+        numeric = [k for k in asked if table.kind(k) == "numbers" and (columns or k not in labels.values())]
+        table.load(numeric, [*labels.values(), *(k for k in asked if k not in numeric)])
         if columns is None:
             places = list(enumerate(table.names))
             parts = [table.text(k) if k in labels.values() else _inferred(table, k, False) for k, _ in places]
-            frame = pd.DataFrame(dict(enumerate(parts))).set_axis(table.names, axis=1)
+            frame = pd.DataFrame(dict(enumerate(parts)), copy=False).set_axis(table.names, axis=1)
         else:
             places = [(table.find(name), name) for name in columns]
             found = {name: table.text(k) for name, k in labels.items()}
@@ -87,17 +92,14 @@ def read_series(source: Source, *, column: str | None = None, **dialect: Any) ->
         numeric = [
             k for k, name in enumerate(table.names) if name and k != when and table.kind(k) == "numbers"
         ]
-        values = (
-            table.find(column)
-            if column
-            else numeric[0]
-            if len(numeric) == 1
-            else table.first_of(_PRICE_NAMES)
-        )
+        values = numeric[0] if len(numeric) == 1 and not column else None
+        if values is None:
+            values = table.find(column) if column else table.first_of(_PRICE_NAMES)
         if values is None:
             raise ValueError(f"name the column of values, one of {[table.names[k] for k in numeric]}")
         if column is None and values != table.first_of(_PRICE_NAMES):
             table.notes.append(f"The series is the column {table.names[values]!r}.")
+        table.load([values], [when])
         series = pd.Series(
             table.numbers(values), pd.Index(table.dates(when), name="date"), name=table.names[values]
         )

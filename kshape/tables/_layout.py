@@ -1,5 +1,6 @@
 """Where the table lies in a sheet of text: its header, and the rows that are not data."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,12 +13,17 @@ from kshape.tables._numbers import is_missing, is_number
 
 _SEARCHED_ROWS = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean)\W*", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[-–%$€£]+|[(\[].*[)\]]|pct|percent|bps?|usd|eur|gbp|index|units?|days|years", re.IGNORECASE
+)
 
 
 class Layout(NamedTuple):
     names: list[str]
     body: pd.DataFrame  # its columns are positions
     titles: list[list[str]]  # the filled cells of each line above the header
+    header: tuple[str, ...] = ()  # as it stands in the sheet
+    places: tuple[int, ...] = ()  # the sheet's column for each name
 
 
 def normalised(name: str) -> str:
@@ -54,7 +60,7 @@ def _header_position(rows: list[list[str]], wanted: Sequence[str]) -> int:
     candidates = [
         k
         for k, following in zip(values, wide[1:], strict=False)
-        if not values[k]
+        if (not values[k] or _has_years_as_names(filled[k]))
         and values.get(following)
         and not any(map(is_missing, filled[k]))
         # A row of data may be all text too, but it comes after more values than titles hold.
@@ -69,14 +75,24 @@ def _looks_like_names(row: list[str], below: list[str]) -> bool:
         return True
     if sum(map(is_value, row)) < sum(map(is_value, below)):
         return True
-    return (
-        all(cell.isdigit() for cell in row)
-        and len(row) > 2
-        and bool(np.all(np.diff(list(map(int, row))) > 0))
+    counting = (
+        len(row) > 2 and all(cell.isdigit() for cell in row) and np.all(np.diff(list(map(int, row))) > 0)
     )
+    return bool(counting) or _has_years_as_names([cell for cell in row if cell])
 
 
-def _data_rows(header: list[str], body: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _has_years_as_names(row: list[str]) -> bool:
+    """Text, followed by evenly spaced years alone."""
+    years = list(itertools.dropwhile(lambda cell: not is_value(cell), row))
+    if not 2 <= len(years) < len(row) or not all(
+        re.fullmatch(r"(1[6-9]|2[0-2])\d\d", cell) for cell in years
+    ):
+        return False
+    steps = np.diff(list(map(int, years)))
+    return bool(np.ptp(steps) == 0 and (abs(steps[0]) == 1 or (len(years) > 2 and steps[0] > 0)))
+
+
+def data_rows(header: list[str], body: pd.DataFrame, notes: list[str], at_end: bool = True) -> pd.DataFrame:
     filled, first = (body != "").to_numpy(bool), body.iloc[:, 0]
     named = np.flatnonzero([cell != "" for cell in header])
     skipped = {
@@ -84,7 +100,7 @@ def _data_rows(header: list[str], body: pd.DataFrame, notes: list[str]) -> pd.Da
         "are comments": first.str.match(r"#(?:\s|$)").to_numpy(bool),
         "are footnotes or totals": np.zeros(len(body), bool),
     }
-    for k in range(len(body) - 1, 0, -1):
+    for k in range(len(body) - 1, 0, -1) if at_end else ():
         texts = body.iloc[k][filled[k]].tolist()
         total = _TOTAL.fullmatch(texts[0]) and not body.iloc[:k, filled[k].argmax()].eq(texts[0]).any()
         prose = len(texts) <= max(len(named) / 2, 1) < len(named) and not any(
@@ -120,14 +136,42 @@ def _aligned_header(header: list[str], body: pd.DataFrame) -> list[str]:
     return header
 
 
+def is_units_row(row: list[str], above: list[str]) -> bool:
+    """A line under the names that gives units or tickers: text, with fewer different cells than they have."""
+    own, names = [cell for cell in row[1:] if cell], [cell for cell in above[1:] if cell]
+    if not own or len(names) < len(own) or any(map(is_value, [*row, above[0]])):
+        return False
+    if row[0].lower() == "ticker" or all(map(_UNIT.fullmatch, own)):
+        return True
+    return not row[0] and len(own) == len(names) and 2 * len(set(own)) <= len(set(names))
+
+
+def _header_lines(rows: list[list[str]], start: int) -> tuple[list[str], int, int]:
+    """The names, their line and the first line of data, where the names have further lines under them."""
+    while start and is_units_row(rows[start], rows[start - 1]):
+        start -= 1
+    header, stop = list(rows[start]), start + 1
+    while stop < len(rows) - 1 and is_units_row(rows[stop], header):
+        if rows[stop][0].lower() == "ticker" and len(set(header)) < len(
+            header
+        ):  # several tickers side by side
+            header[1:] = [f"{name} {ticker}" for name, ticker in zip(header[1:], rows[stop][1:], strict=True)]
+        stop += 1
+    if stop > start + 1 and rows[stop][0] and not is_value(rows[stop][0]) and not any(rows[stop][1:]):
+        header[0], stop = rows[stop][0], stop + 1  # pandas puts the name of the index on a line of its own
+    return header, start, stop
+
+
 def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Layout:
     """`wanted` are names that the header is expected to have."""
     cells = trimmed(cells)
     if len(cells) < 2:
         raise ValueError("the file has no rows of data")
     rows = cells.head(_SEARCHED_ROWS).to_numpy().tolist()
-    start = _header_position(rows, wanted)
-    header, body = rows[start], cells.iloc[start + 1 :]
+    header, start, stop = _header_lines(rows, _header_position(rows, wanted))
+    body = cells.iloc[stop:]
+    if stop > start + 1:
+        notes.append(f"{stop - start - 1} line(s) of units or labels under the names were skipped.")
     if body.empty:
         raise ValueError("the file has no rows of data")
     if not _looks_like_names(header, body.iloc[0].tolist()):
@@ -135,9 +179,12 @@ def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -
             f"line {cells.index[start]} holds data, but the table must start with a row of column names"
         )
 
-    body = _data_rows(header, body, notes)
+    body = data_rows(header, body, notes)
+    spelt = dict(zip(cells.columns, rows[start], strict=True))
     header, filled = _aligned_header(header, body), (body != "").to_numpy(bool)
     used = [k for k, name in enumerate(header) if name or filled[:, k].any()]
     titles = [[cell for cell in row if cell] for row in rows[:start]]
     names = [re.sub(r"\s+", " ", header[k]) for k in used]
-    return Layout(names, body.iloc[:, used].set_axis(range(len(used)), axis=1), titles)
+    whole_header = tuple(spelt.get(place, "") for place in range(max(spelt) + 1))
+    places = tuple(int(place) for place in cells.columns[used])
+    return Layout(names, body.iloc[:, used].set_axis(range(len(used)), axis=1), titles, whole_header, places)

@@ -1,18 +1,22 @@
 """Option tables, long or wide, as the `quotes` that `studies.sdf` takes."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kshape.tables._columns import Columns, Dialect, naming, open_table, with_notes
-from kshape.tables._dates import parse_date
+from kshape.tables._columns import Columns, Dialect, naming, with_notes
+from kshape.tables._conflicts import reconciled_expiry, require_same_types, trading_dates
+from kshape.tables._dates import is_date, parse_date, parse_dates
 from kshape.tables._files import Source
+from kshape.tables._large import open_table
 from kshape.tables._vendors import PRICES, SIDES, from_symbols, from_titles, identify
 
 _NUMBERS = ("strike", "settlement", "forward", "spot", "rate", "discount")
+_FLAGS = ("am_settlement", "ss_flag")
+_JUDGED_ROWS = 200_000  # enough to tell the units of a column
 _ORDER = ("date", "expiry", "strike", "type", *PRICES)
 
 
@@ -24,33 +28,104 @@ def _given_date(name: str, value: Any) -> np.datetime64:
 
 
 def _require_one_underlying(table: Columns, column: int) -> None:
-    names = sorted(set(table.text(column)) - {None})
-    prices = table.kind(column) == "numbers" and table.names[column].lower() != "secid"
+    names = sorted(table.distinct(column)[1])
     # SPX and SPXW are roots of one underlying.
-    if not prices and not all(name.removesuffix("W") == names[0].removesuffix("W") for name in names):
+    if not all(name.removesuffix("W") == names[0].removesuffix("W") for name in names):
         raise ValueError(
             f"column {table.names[column]!r} has several underlyings ({', '.join(names[:5])}): keep one"
         )
 
 
-def _shared_fields(table: Columns, fields: dict[str, int], given: dict[str, Any]) -> dict[str, Any]:
-    """All but the prices. Arguments come first, then columns, option symbols, and title lines."""
-    symbols = from_symbols(table.text(fields["symbol"])) if "symbol" in fields else {}
-    if "underlying" in fields and not (symbols and fields["underlying"] == fields["symbol"]):
-        _require_one_underlying(table, fields["underlying"])
-    found = from_titles(table.titles, cboe="call_bid" in fields) | symbols
-    found |= {
-        name: table.dates(fields[name]) for name in ("date", "expiry") if name in fields and name not in given
-    }
-    found |= {name: table.numbers(fields[name]) for name in _NUMBERS if name in fields}
-    found |= {name: table.text(fields[name]) for name in ("type", "root") if name in fields}
-    found |= given
-    if "date" not in found and (traded := table.first_of(["last_trade_date"])) is not None:
-        found["date"] = pd.Series(table.dates(traded)).max()
-        table.notes.append(
-            f"With no date in the file, that of its last trade is used, {found['date']:%Y-%m-%d}."
+def _names_underlying(table: Columns, column: int) -> bool:
+    """A column of that name may hold the underlying's price instead."""
+    return table.kind(column) != "numbers" or table.names[column].lower() == "secid"
+
+
+def _texts(codes: np.ndarray, texts: Iterable[str | None]) -> pd.Series:
+    """Missing where the code is −1."""
+    return pd.Series([*texts, None]).take(codes).reset_index(drop=True)
+
+
+def _sides(codes: np.ndarray, texts: Iterable[object]) -> np.ndarray:
+    """The place of each row's type in SIDES, or −1."""
+    known = {spelt: k for k, side in enumerate(SIDES) for spelt in (side, side[0], f"{side}s")}
+    places = [known.get(text.lower()) if isinstance(text, str) else -1 for text in texts]
+    if None in places:
+        raise ValueError(
+            "an option's type must be call or put (or C or P), but one is "
+            f"{list(texts)[places.index(None)]!r}"
         )
+    return np.array([*places, -1], np.int8)[codes]
+
+
+def _flags(table: Columns, column: int) -> np.ndarray:
+    codes, texts = table.distinct(column)
+    off = [text.lower().removesuffix(".0") in ("0", "false", "no", "n", "pm") for text in texts]
+    return np.append(~np.array(off, bool), np.nan).astype(np.float32)[codes]
+
+
+def _contract_fields(table: Columns, fields: dict[str, int]) -> dict[str, Any]:
+    """The expiry, the type and the root, from their columns and from the symbols, which must agree."""
+    found: dict[str, Any] = {}
+    if "expiry" in fields:
+        found["expiry"] = table.dates(fields["expiry"], modern=True)
+    if "type" in fields:
+        found["type"] = _sides(*table.distinct(fields["type"]))
+    if "root" in fields:
+        found["root"] = _texts(*table.distinct(fields["root"]))
+    codes, texts = table.distinct(fields["symbol"]) if "symbol" in fields else (np.zeros(0, int), np.zeros(0))
+    symbols = from_symbols(texts)
+    if "underlying" in fields and not (symbols is not None and fields["underlying"] == fields["symbol"]):
+        _require_one_underlying(table, fields["underlying"])
+    if symbols is None:
+        return found
+    root = _texts(codes, symbols["root"][:-1])
+    found["root"] = found["root"].where(found["root"].notna(), root) if "root" in found else root
+    if symbols["expiry"].notna().any():
+        expiry, sides = symbols["expiry"].to_numpy()[codes], _sides(codes, symbols["type"][:-1])
+        found["expiry"] = reconciled_expiry(found.get("expiry", expiry), expiry, table.notes)
+        require_same_types(found.setdefault("type", sides), sides)
     return found
+
+
+def _dates_and_times(table: Columns, fields: dict[str, int]) -> dict[str, np.ndarray]:
+    stamps = table.dates(fields["date"], modern=True)
+    days = stamps.astype("datetime64[D]").astype(stamps.dtype)
+    times = stamps - days
+    if fields.get("time", fields["date"]) != fields["date"] and not (times > np.timedelta64(0)).any():
+        codes, texts = table.distinct(fields["time"])
+        stamps = parse_dates(
+            np.array([text if is_date(text) else f"2000-01-01 {text}" for text in texts]), False
+        )
+        times = np.append(stamps - stamps.astype("datetime64[D]"), np.timedelta64("NaT"))[codes]
+    return {"date": days, "time": times} if (times > np.timedelta64(0)).any() else {"date": days}
+
+
+def _shared_fields(table: Columns, fields: dict[str, int], given: dict[str, Any]) -> dict[str, Any]:
+    """All but the prices. Arguments come first, then columns and option symbols, and then title lines."""
+    found = from_titles(table.titles, cboe="call_bid" in fields)
+    before_open = bool(found.pop("before_open", False)) and "date" not in fields
+    found |= _contract_fields(table, fields)
+    if "date" in fields:
+        found |= _dates_and_times(table, fields)
+    found |= {name: table.numbers(fields[name]) for name in _NUMBERS if name in fields}
+    found |= {name: _flags(table, fields[name]) for name in _FLAGS if name in fields}
+    if "am_settlement" in fields and "root" not in found:
+        found["root"] = _texts(*table.distinct(fields["am_settlement"]))
+    if "exercise_style" in fields:
+        codes, texts = table.distinct(fields["exercise_style"])
+        found["american"] = np.array([*(text.lower() in ("a", "american") for text in texts), False])[codes]
+    if "type" in found:
+        found["type"] = _texts(np.asarray(found["type"]), SIDES)
+    if "date" not in found | given and (traded := table.first_of(["last_trade_date"])) is not None:
+        found["date"] = pd.Series(table.dates(traded)).max().floor("D").to_datetime64()
+        table.notes.append(
+            f"With no date in the file, that of its last trade is used, {found['date']!s:.10}."
+        )
+    if "date" in found:
+        dates = trading_dates(np.atleast_1d(np.asarray(found["date"])), before_open, table.notes)
+        found["date"] = dates if np.ndim(found["date"]) else dates[0]  # type: ignore[arg-type]
+    return found | given
 
 
 def _has_prices(fields: dict[str, int], prefix: str) -> bool:
@@ -74,13 +149,14 @@ def _long_form(table: Columns, fields: dict[str, int], shared: dict[str, Any]) -
         prices = {
             price: table.numbers(fields[prefix + price]) for price in PRICES if prefix + price in fields
         }
-        return pd.DataFrame(shared | prices | own)
+        return pd.DataFrame(shared | prices | own, copy=False)
 
     return pd.concat([rows(f"{side}_", type=side) for side in SIDES], ignore_index=True) if wide else rows("")
 
 
 def _in_thousandths(quotes: pd.DataFrame) -> bool:
     """OptionMetrics multiplies strikes by 1,000. Prices then seem to move a thousandth as fast as strikes."""
+    quotes = quotes.head(_JUDGED_ROWS)
     prices = quotes.assign(price=quotes["ask" if "ask" in quotes else "mid"])
     chains = prices.groupby(["date", "expiry", "type"])[["price", "strike"]]
     spans = chains.max() - chains.min()
@@ -91,21 +167,15 @@ def _read_one(
     source: Source, dialect: Dialect, mapping: Mapping[str, str], given: dict[str, Any], keep: Sequence[str]
 ) -> pd.DataFrame:
     table = open_table(source, dialect, [*mapping.values(), *keep])
-    fields = identify(table, mapping)
+    fields = {name: column for name, column in identify(table, mapping).items() if name not in given}
+    if "underlying" in fields and not _names_underlying(table, fields["underlying"]):
+        del fields["underlying"]
+    numeric = [column for name, column in fields.items() if name in _NUMBERS or name.endswith(PRICES)]
+    table.load([*numeric, *map(table.find, keep)], set(fields.values()) - set(numeric))
     shared = _shared_fields(table, fields, given) | {name: table.numbers(table.find(name)) for name in keep}
     quotes = _long_form(table, fields, shared)
     for name in ("date", "expiry"):
-        quotes[name] = quotes[name].astype("datetime64[s]").dt.floor("D")
-    spelt = quotes["type"].astype(object).where(quotes["type"].notna(), None)
-    kinds = {
-        kind: side
-        for kind in spelt.dropna().unique()
-        for side in SIDES
-        if kind.lower() in (side, side[0], f"{side}s")
-    }
-    if unknown := set(spelt.dropna()) - set(kinds):
-        raise ValueError(f"an option's type must be call or put (or C or P), but one is {min(unknown)!r}")
-    quotes["type"] = spelt.map(kinds)
+        quotes[name] = quotes[name].to_numpy().astype("datetime64[D]").astype("datetime64[s]")
     if (
         table.matching("strike_price")
         and table.first_of(["cp_flag", "exdate"]) is not None
@@ -114,7 +184,7 @@ def _read_one(
         quotes["strike"] /= 1000
         table.notes.append("Strikes were divided by 1,000, as OptionMetrics files need.")
     if "settlement" in quotes and "settlement" not in mapping:
-        varies = quotes.groupby(["date", "expiry"])["settlement"].nunique().median() > 1
+        varies = quotes.head(_JUDGED_ROWS).groupby(["date", "expiry"])["settlement"].nunique().median() > 1
         if varies or not (quotes["settlement"] > 0).any():
             del quotes["settlement"]
             table.notes.append("The settlement column was passed over: it is not the underlying at expiry.")
@@ -156,4 +226,4 @@ def read_quotes(
                 )
             )
     notes = [note for part in parts for note in part.attrs.pop("notes")]
-    return with_notes(pd.concat(parts, ignore_index=True), notes)
+    return with_notes(parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True), notes)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from kshape.tables._columns import Columns, Dialect, naming, table_in, with_notes
-from kshape.tables._dates import is_date
+from kshape.tables._dates import is_date, parse_dates
 from kshape.tables._files import Sheet, Source, read_sheet
-from kshape.tables._general import date_column
-from kshape.tables._layout import Layout, is_value, trimmed
+from kshape.tables._general import DATE_NAMES, date_column
+from kshape.tables._layout import Layout, is_units_row, is_value, normalised, trimmed
 
 _MISSING_CODES = (-99.99, -999.0)
 # Each sort's first and last column, and its size. Spreadsheets turn the names between into dates.
@@ -21,23 +21,46 @@ _SORTS = {
     "terciles": ("Lo 30", "Hi 30", 3),
 }
 _TITLE_LINES = 2
+_ROW_LABEL = re.compile(
+    r"|index|rownames?|row[._ ]?(names|id|number)?|obs|unnamed: \d+|\.\.\.1", re.IGNORECASE
+)
+_PARTS = {
+    "year": ("year", "yr", "yyyy"),
+    "month": ("month", "mm"),
+    "quarter": ("quarter", "qtr"),
+    "day": ("day", "dd"),
+}
+
+
+def _is_stacked_header(row: list[str], above: list[str]) -> bool:
+    """Where a later column is named as the date, the first holds mere row labels."""
+    named_date = any(normalised(name) in map(normalised, DATE_NAMES) for name in row)
+    return not (row[0] or not row[1] or is_date(row[1]) or named_date or is_units_row(row, above))
 
 
 def _stacked_tables(sheet: Sheet) -> list[tuple[str, Layout]]:
     """Each run of dated rows under a header whose first cell is empty, with the title above it."""
     cells = trimmed(sheet.cells)
-    if cells.shape[1] < 3:
+    if cells.shape[1] < 2:
         return []
     rows, lines = cells.to_numpy().tolist(), cells.index
     dated = [is_date(row[0]) and any(map(is_value, row[1:])) for row in rows]
     headers = [
         k
         for k in range(len(rows) - 1)
-        if not rows[k][0] and rows[k][1] and rows[k][2] and dated[k + 1] and not is_date(rows[k][1])
+        if dated[k + 1] and _is_stacked_header(rows[k], rows[k - 1] if k else [""])
     ]
+    if headers and sum(dated[: headers[0]]) > 1:  # or the rows above would be lost
+        return []
     tables, previous = [], -1
     for start, following in zip(headers, [*headers[1:], len(rows)], strict=False):
         stop = max(k for k in range(start + 1, following) if dated[k]) + 1
+        while (
+            stop < following
+            and lines[stop] == lines[stop - 1] + 1
+            and all(map(is_value, filter(None, rows[stop])))
+        ):
+            stop += 1  # a row of numbers is data, even if its date is at fault
         above = [k for k in range(max(previous + 1, start - _TITLE_LINES), start)]
         above = [k for k in above if k == start - 1 or lines[k] + 1 == lines[k + 1]]
         title = " ".join(" ".join(cell for k in above for cell in rows[k]).split())
@@ -66,7 +89,58 @@ def _chosen(titles: list[str], table: int | str | None, notes: list[str]) -> int
     return found[0]
 
 
-def _portfolio_columns(table: Columns, when: int | None, sort: str | None) -> list[int]:
+def _is_counter(table: Columns, column: int) -> bool:
+    if _ROW_LABEL.fullmatch(table.names[column]):
+        return True
+    whole = len(table) > 5 and table.kind(column) == "numbers" and table.is_all(column, str.isdigit)
+    return whole and bool(np.all(np.diff(table.numbers(column)) == 1))
+
+
+def _calendar_parts(table: Columns) -> dict[str, int]:
+    """The columns of a date that is split into year, month and perhaps day."""
+    parts = {
+        name: column for name, aliases in _PARTS.items() if (column := table.first_of(aliases)) is not None
+    }
+    split = "year" in parts and len(parts) > 1 and table.first_of(["date", "caldt"]) is None
+    return parts if split else {}
+
+
+def _from_parts(table: Columns, parts: dict[str, int]) -> np.ndarray:
+    texts = {name: table.text(column) for name, column in parts.items()}
+    if "month" in texts:
+        spelt = [
+            f"{y}-{m}-{d}"
+            for y, m, d in zip(
+                texts["year"], texts["month"], texts.get("day", ["1"] * len(table)), strict=True
+            )
+        ]
+    else:
+        spelt = [
+            f"{y}q{str(q).lstrip('Qq')}"
+            for y, q in zip(texts["year"], texts.get("quarter", texts["year"]), strict=True)
+        ]
+    return parse_dates(np.array([text.replace(".0", "") for text in spelt]), False)
+
+
+def _row_dates(table: Columns) -> tuple[np.ndarray | None, list[int]]:
+    """The dates or the periods of the rows, and the columns that are about time."""
+    about_time = [column for aliases in _PARTS.values() if (column := table.first_of(aliases)) is not None]
+    if parts := _calendar_parts(table):
+        return _from_parts(table, parts), about_time
+    when = date_column(table)
+    if (
+        when is None
+        and table.kind(0) == "numbers"
+        and table.is_all(0, lambda text: len(text) in (6, 8) and text.isdigit() and is_date(text))
+    ):
+        when = 0
+    if when is None:
+        return None, about_time
+    counter = table.kind(when) == "numbers" and not table.is_all(when, is_date)
+    return table.numbers(when) if counter else table.dates(when), [when, *about_time]
+
+
+def _portfolio_columns(table: Columns, about_time: list[int], sort: str | None) -> list[int]:
     sorts = {}
     for name, (low, high, size) in _SORTS.items():
         first, last = table.matching(low), table.matching(high)
@@ -75,11 +149,11 @@ def _portfolio_columns(table: Columns, when: int | None, sort: str | None) -> li
     if sort is not None and sort not in sorts:
         raise ValueError(f"the table has no {sort!r}; it has {', '.join(sorts) or 'no named sorts'}")
     if not sorts:
-        return [
-            k
-            for k, name in enumerate(table.names)
-            if k != when and name and not re.fullmatch(r"index|Unnamed: \d+", name)
-        ]
+        candidates = [k for k in range(len(table.names)) if k not in about_time]
+        counters = [k for k in candidates if _is_counter(table, k)]
+        if named := [table.names[k] for k in counters if table.names[k]]:
+            table.notes.append(f"The row counter {', '.join(named)} is not a portfolio, and was passed over.")
+        return [k for k in candidates if k not in counters]
     if sort is None and len(sorts) > 1:
         table.notes.append(f"The {next(iter(sorts))} were read; --sort picks {' or '.join(list(sorts)[1:])}.")
     return sorts[sort or next(iter(sorts))]
@@ -113,21 +187,16 @@ def read_returns(
             found = table_in(sheet, options, columns or ())
         else:
             raise ValueError(f"there is no table {table!r}: the file holds only one")
-        when = date_column(found)
-        if (
-            when is None
-            and found.kind(0) == "numbers"
-            and found.is_all(0, lambda text: len(text) in (6, 8) and text.isdigit() and is_date(text))
-        ):
-            when = 0
-        chosen = _portfolio_columns(found, when, sort) if columns is None else list(map(found.find, columns))
+        dates, about_time = _row_dates(found)
+        chosen = (
+            _portfolio_columns(found, about_time, sort) if columns is None else list(map(found.find, columns))
+        )
         returns = pd.DataFrame({k: found.numbers(k) for k in chosen}).set_axis(
             [found.names[k] for k in chosen], axis=1
         )
         returns = returns.mask(returns.isin(_MISSING_CODES))
-        if when is not None:
-            counter = found.kind(when) == "numbers" and not found.is_all(when, is_date)
-            returns.index = pd.Index(found.numbers(when) if counter else found.dates(when), name="date")
+        if dates is not None:
+            returns.index = pd.Index(dates, name="date")
             if returns.index.hasnans or returns.index.has_duplicates:
                 culprit = returns.index[np.argmax(returns.index.isna() | returns.index.duplicated())]
                 raise ValueError(

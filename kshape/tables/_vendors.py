@@ -14,7 +14,8 @@ PRICES = ("bid", "ask", "mid")
 SIDES = ("call", "put")
 # In order of preference. Case, spaces, brackets and underscores do not count.
 _NAMES = {
-    "date": ("date", "quote_date", "trade_date", "data_date", "as_of_date", "quote_datetime", "quote_time"),
+    "date": ("date", "quote_date", "trade_date", "data_date", "as_of_date", "quote_datetime", "quote_time",
+             "timestamp"),
     "expiry": ("expiry", "expiration", "expiration_date", "expire_date", "exdate", "expiry_date",
                "option_expiration", "exp_date", "expir_date", "maturity"),
     "strike": ("strike", "strike_price", "exercise_price"),
@@ -27,12 +28,19 @@ _NAMES = {
     "spot": ("spot", "underlying_last", "underlying_price", "stock_price_close", "spot_price", "stock_price"),
     "rate": ("rate", "risk_free_rate", "interest_rate"),
     "discount": ("discount",),
-    "root": ("root", "am_settlement"),
+    "root": ("root",),
+    "am_settlement": ("am_settlement",),
+    "ss_flag": ("ss_flag",),
+    "exercise_style": ("exercise_style", "style"),
+    "time": ("quote_time", "time", "quote_datetime", "quote_readtime", "timestamp"),
     "symbol": ("contract_symbol", "option_symbol", "option_root", "calls", "symbol"),
     "underlying": ("secid", "ticker", "underlying_symbol", "underlying", "symbol"),
 }  # fmt: skip
 FIELDS = (*_NAMES, *(f"{side}_{price}" for side in SIDES for price in PRICES))
-_OCC_SYMBOL = r"^(?:O:)?(?P<root>[A-Z][A-Z0-9.]{0,5}?)\s*(?P<expiry>\d{6})(?P<type>[CP])\d+$"
+_OCC_SYMBOL = r"^(?:O:)?(?P<root>[A-Z][A-Z0-9.]{0,5}?)\s*(?P<expiry>\d{6})(?P<type>[CP])(?P<strike>\d+)$"
+# Until 2010: a root, and a letter each for the month and the strike.
+_OLD_SYMBOL = r"^\+?(?P<root>[A-Z]{1,5})[. -][A-X][A-Z0-9](?:-E)?$"
+_MARKET_OPENS = np.timedelta64(9 * 60 + 30, "m")
 _TITLE_DATE = re.compile(
     r"[a-z]{3,9}\.? \d\d?,? \d{4}|\d\d? [a-z]{3,9},? \d{4}|\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}", re.IGNORECASE
 )
@@ -67,14 +75,22 @@ def identify(table: Columns, mapping: Mapping[str, str]) -> dict[str, int]:
     return {field: column for field, column in found.items() if column is not None}
 
 
-def from_symbols(symbols: np.ndarray) -> dict[str, np.ndarray]:
-    """The root, expiry and type in symbols such as SPXW190705C02990000. Empty if they are something else."""
-    codes, distinct = pd.factorize(symbols)
-    parts = pd.Series([*distinct, ""], dtype=str).str.extract(_OCC_SYMBOL)
-    if len(distinct) == 0 or parts["root"][:-1].isna().any():
-        return {}
-    parts["expiry"] = pd.to_datetime(parts["expiry"], format="%y%m%d", errors="coerce")
-    return {field: parts[field].to_numpy()[codes] for field in parts}
+def from_symbols(symbols: np.ndarray) -> pd.DataFrame | None:
+    """The root, expiry and type in each of distinct symbols such as SPXW190705C02990000, and then a blank
+    row.
+
+    Old symbols give the root alone. None if the texts are no options' symbols.
+    """
+    texts = pd.Series([*symbols, ""], dtype=str)
+    parts = texts.str.extract(_OCC_SYMBOL)
+    if parts["root"].isna().sum() > 1 and len(symbols) > 3:  # a few tickers, such as BRK.AB, are not options
+        parts["root"] = parts["root"].fillna(texts.str.extract(_OLD_SYMBOL)["root"])
+    if 2 * parts["root"].notna().sum() <= len(symbols):
+        return None
+    parts["expiry"] = pd.to_datetime(parts["expiry"], format="%y%m%d", errors="coerce").astype(
+        "datetime64[s]"
+    )
+    return parts
 
 
 def from_titles(titles: list[list[str]], cboe: bool) -> dict[str, object]:
@@ -84,7 +100,10 @@ def from_titles(titles: list[list[str]], cboe: bool) -> dict[str, object]:
         return found
     dates = [date for spelt in _TITLE_DATE.findall(text) if not np.isnat(date := parse_date(spelt, False))]
     if dates:
+        clock = re.search(r"\d\d?:\d\d(?::\d\d)?\s*(?:[ap]m)?(?=\s*E[SD]?T)", text, re.IGNORECASE)
+        stamp = parse_date(f"{dates[0].astype('datetime64[D]')} {clock[0]}", False) if clock else dates[0]
         found["date"] = dates[0]
+        found["before_open"] = bool(clock) and stamp - dates[0] < _MARKET_OPENS
     levels = [
         re.sub(r"(?i)^last:?\s*", "", cell)
         for line in titles

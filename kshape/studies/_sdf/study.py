@@ -87,6 +87,7 @@ def sdf(
     grid_points: int = 100,
     progress: bool = True,
     min_strikes: int = 4,
+    time: Any = None,
     hac: bool | int | None = None,
     kernel: KernelLike | None = None,
     lam: float | None = None,
@@ -100,8 +101,9 @@ def sdf(
 ) -> Report:
     """Test the null that the discount factor M = 1 − h has `shape` in the return R = settlement/forward.
 
-    See `options.chains` for `quotes`, `settlement`, `maturity`, `state` and `min_strikes`, and `regression`
-    for the shared arguments. With a state, `pvalue` is that of the joint null over all `state_values`.
+    See `options.chains` for `quotes`, `settlement`, `maturity`, `state`, `min_strikes` and `time`, and
+    `regression` for the shared arguments. With a state, `pvalue` is that of the joint null over all
+    `state_values`.
 
     Args:
         state_values: where to test; by default, the middle of each quartile of the state.
@@ -124,7 +126,7 @@ def sdf(
         checked_count("grid_points", grid_points, 3, MAX_GRID_POINTS),
     )
     chains = clean_chains(
-        quotes, settlement=settlement, maturity=maturity, state=state, min_strikes=min_strikes
+        quotes, settlement=settlement, maturity=maturity, state=state, min_strikes=min_strikes, time=time
     )
     inquiry.notes.extend(chains.notes)
     _require_enough(chains, state_values)

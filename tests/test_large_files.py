@@ -1,0 +1,99 @@
+"""A large file, read in blocks, gives what reading it whole gives. The blocks are made small here."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import kshape as ks
+from kshape.tables import _blocks, _large, read_quotes, read_table
+
+RNG, ROWS = np.random.default_rng(3), 3000
+TABLE = pd.DataFrame(
+    {
+        "date": np.repeat(pd.date_range("2020-01-01", periods=20), ROWS // 20),
+        "x": RNG.normal(size=ROWS).round(4),
+        "firm": RNG.choice(["007", "a, b", "café"], ROWS),
+        "y": np.where(RNG.uniform(size=ROWS) < 0.01, np.nan, RNG.integers(5000, size=ROWS)),
+    }
+)
+CLEAN = TABLE.to_csv(index=False)
+LINES = CLEAN.splitlines(keepends=True)
+
+
+def with_line(text, at=2500):
+    return "".join([*LINES[:at], text, *LINES[at:]]).encode()
+
+
+SPELLINGS = {
+    "clean": CLEAN.encode(),
+    "no last line break": CLEAN.rstrip().encode(),
+    "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "a mark and a title": ("A title\n\n" + CLEAN).encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "compressed": gzip.compress(CLEAN.encode()),
+    "German": TABLE.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y").encode(),
+    "month first, settled late": TABLE.to_csv(index=False, date_format="%m/%d/%Y").encode(),
+    "row labels": TABLE.to_csv().encode(),
+    "a repeated header": with_line(LINES[0]),
+    "a comment": with_line("# so far, so good\n"),
+    "empty rows": with_line("\n,,,\n"),
+    "ornaments": with_line('2020-01-17,"$1,234.5",a,(3)\n'),
+    "a short row": with_line("2020-01-17,1\n"),
+    "a line break in a cell": with_line('2020-01-17,1,"a\nb",2\n'),
+    "totals": (CLEAN + "Total,1,,2\n").encode(),
+}
+
+
+@pytest.fixture
+def both_ways(tmp_path, monkeypatch):
+    def read(content, reader, **options):
+        (tmp_path / "file").write_bytes(content)
+        whole = reader(tmp_path / "file", **options)
+        monkeypatch.setattr(_large, "_SAMPLE_BYTES", 10_000)
+        monkeypatch.setattr(_blocks, "_BLOCK_BYTES", 20_000)
+        monkeypatch.setattr(_large, "read_sheet", pytest.fail)
+        return whole, reader(tmp_path / "file", **options)
+
+    return read
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_blocks_equal_the_whole(name, both_ways):
+    whole, streamed = both_ways(SPELLINGS[name], read_table, columns=["date", "x", "y"], text=["firm"])
+    assert_frame_equal(streamed, whole)
+    assert set(streamed.attrs["notes"]) == set(whole.attrs["notes"])
+    assert_frame_equal(streamed[["x", "y"]].head(2000), TABLE[["x", "y"]].head(2000))
+
+
+def test_late_text_leaves_a_column_as_text(both_ways):
+    whole, streamed = both_ways(with_line("2020-01-17,4o,a,1\n"), read_table)
+    assert_frame_equal(streamed, whole)
+    assert streamed["x"][2499] == "4o" and "line 2501" in streamed.attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("2020-01-17,4o,a,1\n", "'4o' in column 'x', line 2501"),
+        ("\n\n2020-13-45,1,a,1\n", "'2020-13-45' in column 'date', line 2503"),
+        ("2020-01-17,1,a,1,9\n", "line 2501 has more cells"),
+    ],
+)
+def test_a_late_surprise_gets_its_line(line, message, both_ways, tmp_path):
+    both_ways(CLEAN.encode(), read_table)
+    (tmp_path / "late.csv").write_bytes(with_line(line))
+    with pytest.raises(ValueError, match=message):
+        read_table(tmp_path / "late.csv", columns=["date", "x"])
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "to_parquet"])
+def test_quotes_in_blocks(writer, both_ways, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(_blocks, "_BAR_FROM_BYTES", 0)
+    quotes = ks.options.BlackScholes().quotes(20).round({"bid": 6, "ask": 6, "strike": 6, "settlement": 6})
+    getattr(quotes.assign(unused="?!"), writer)(tmp_path / "quotes", index=False)
+    whole, streamed = both_ways((tmp_path / "quotes").read_bytes(), read_quotes)
+    assert_frame_equal(streamed, whole)
+    assert ("100%" in capsys.readouterr().err) == (writer == "to_csv")
