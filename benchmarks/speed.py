@@ -145,6 +145,25 @@ def grids() -> str:
     )
 
 
+def absorbing(first: int, second: int) -> Work:
+    """Two-way effects, in both x and y, on a million rows."""
+    rng = np.random.default_rng(0)
+    labels = np.column_stack([rng.integers(levels, size=MILLION) for levels in (first, second)])
+    effects = rng.standard_normal(first)[labels[:, 0]] + rng.standard_normal(second)[labels[:, 1]]
+    x = effects + rng.standard_normal(MILLION)
+    y = effects - 0.01 * x + rng.standard_normal(MILLION)
+    return lambda: (
+        ks.studies.regression(x, y, "increasing", absorb=labels, clusters=labels[:, 0]).pvalue < 1e-6
+    )
+
+
+def panels() -> str:
+    sizes = ((100_000, 20), (50_000, 50_000))
+    return checked_rows(
+        {f"{first:,} × {second:,} levels": (absorbing, first, second) for first, second in sizes}, 1
+    )
+
+
 def growing_samples() -> Work:
     """The first call compiles. Each later one has a new N."""
     sizes, study = iter(range(1000, 1100, 7)), ks.studies.regression
@@ -175,7 +194,13 @@ def start() -> str:
 
 def main() -> None:
     options = harness.parser(__doc__).parse_args()
-    for marker, run in {"start": start, "peers": peers, "large": large_samples, "grids": grids}.items():
+    for marker, run in {
+        "start": start,
+        "peers": peers,
+        "panels": panels,
+        "large": large_samples,
+        "grids": grids,
+    }.items():
         if re.search(options.only, marker):
             harness.publish(marker, run(), options)
 

@@ -5,9 +5,12 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from kshape.options import BlackScholes, VolatilityStates
+from benchmarks.overlap import black_scholes
+from kshape.options import BlackScholes, ListedMarket, VolatilityStates, chains
 from kshape.studies import sdf
+from kshape.studies._sdf.overlap import overlap
 
 
 def test_many_dates_approach_the_true_discount_factor():
@@ -40,7 +43,7 @@ def test_a_u_shape_is_found_in_the_states_with_the_papers_outputs(capsys):
     assert report.pvalue < 0.01 and len(report.to_frame()) == 4 and "36/36" in capsys.readouterr().err
     assert table["convex"] == 1 and table["concave"] < 0.5
     assert report.to_frame("violations")["high"].min() > 1.03
-    assert [len(report.plot(kind).axes) for kind in ("curve", "ecdf", "portfolio")] == [2, 3, 2]
+    assert [len(report.plot(kind).axes) for kind in ("curve", "ecdf", "portfolio")] == [8, 3, 2]
     assert (
         json.loads(json.dumps(report.to_dict(), allow_nan=False))["tables"]["sharpe"]["annual_sharpe"][0]
         > 0.3
@@ -122,3 +125,43 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             sdf(table, "decreasing", **options)
+
+
+@pytest.mark.parametrize("shape", ["flat", "linear", "u-shaped"])
+def test_the_listed_markets_discount_factor_prices_its_options(shape):
+    market = ListedMarket(shape=shape)
+    quotes = market.quotes(3000, every=5, maturity=4, strikes=24)  # Monday to Friday, so periods are disjoint
+    found = chains(quotes, state="vix")
+    factor = np.empty(len(found.date))
+    for vix in np.unique(found.state):
+        own = found.state == vix
+        factor[own] = market.discount_factor(found.gross_return[own], vix, days=5)
+    nearest = np.nanargmin(np.abs(found.moneyness - 0.99), axis=1)[:, None]
+    strike, price = (np.take_along_axis(own, nearest, 1)[:, 0] for own in (found.moneyness, found.price))
+    payoff = np.maximum((found.gross_return - strike) * np.sign(strike - 1), 0)
+    for error in (factor - 1, factor * (found.gross_return - 1), factor * payoff - price):
+        assert abs(error.mean()) <= 3.5 * error.std() / np.sqrt(len(error)) + 1e-6
+    assert found.removed["zero bid or price"][0] > 0 and stats.skew(found.gross_return) < -0.5
+
+
+@pytest.mark.parametrize("jumps", [False, True])
+def test_overlap_inflates_a_squared_return_as_simulation_does(jumps, rng):
+    days = rng.normal(size=400_000) + jumps * 10 * rng.normal(size=400_000) * (
+        rng.uniform(size=400_000) < 0.02
+    )
+    returns = np.convolve(days, np.ones(4), "valid")
+    squares = returns**2 - np.mean(returns**2)
+    simulated = 1 + 2 * sum(np.mean(squares[lag:] * squares[:-lag]) for lag in (1, 2, 3)) / squares.var()
+    found = chains(black_scholes(rng, 5, 0.2))
+    assert_allclose(overlap(found).inflation(stats.kurtosis(returns))[:2], [4, simulated], rtol=0.03)
+
+
+def test_all_dates_give_more_evidence_than_disjoint_ones():
+    weekly, disjoint = (
+        [
+            sdf(black_scholes(np.random.default_rng(seed), every, 0.16, weeks=400), "concave").statistic
+            for seed in range(6)
+        ]
+        for every in (5, 20)
+    )
+    assert np.mean(weekly) > 1.1 * np.mean(disjoint) > 3

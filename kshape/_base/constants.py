@@ -58,9 +58,13 @@ ISOLATED_INFLATION = 1.5
 # leaves in the corners of the data.
 REMAINING_BIAS = 0.25
 
-# The discount factor. Returns say little about it, so much of the power lies in the window that spans the
-# whole range.
-WHOLE_RANGE_SHARE = 0.3
+# The discount factor. Returns say little about it, so the power lies in a few wide windows: the whole range,
+# and for a slope each half of it, since the usual failure of a monotone M is one arm of a U. By derivative
+# order:
+WHOLE_RANGE_SHARE = (0.3, 0.3, 0.4)
+HALF_RANGE_SHARE = (0.0, 0.55, 0.0)
 # M itself is estimated through the sample covariance, which is poor in the tails, so returns are weighted
 # by this power of their probability.
 CONCENTRATION = 1.75
+# Of the prior of "concave", this share goes to 1/M, which is the better estimated.
+RECIPROCAL_SHARE = 0.75

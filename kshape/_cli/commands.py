@@ -152,9 +152,15 @@ def sdf(options: Namespace) -> list["Report"]:
 def demo(options: Namespace) -> list["Report"]:
     print("Compiling, which takes a few seconds...", file=sys.stderr)
     if options.example == "sdf":
-        quotes = ks.options.VolatilityStates(shape="u-shaped").quotes(1000, noise=0.05)
+        quotes = ks.options.ListedMarket(shape="u-shaped", curvature=100.0).quotes(1300, every=5)
         report = ks.studies.sdf(quotes, "decreasing", state="vix")
-        return [_noted(report, "The quotes are simulated, from a market whose discount factor is U-shaped.")]
+        return [
+            _noted(
+                report,
+                "The quotes are simulated: 25 years of weekly ones, from a market whose discount factor "
+                "is U-shaped.",
+            )
+        ]
     engel = ks.tables.engel()
     food, share = engel["food"], (engel["food"] / engel["income"]).rename("food's share")
     questions = (

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from kshape._base.arrays import Array, padded
 
 _MAX_DIRECT = 1000
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-9
 _MAX_STEPS = 5000
 
 

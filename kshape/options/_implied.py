@@ -29,6 +29,26 @@ class ImpliedLaw(NamedTuple):
         return lattice, total / total.sum()
 
 
+def implied_kurtosis(law: ImpliedLaw) -> Float[np.ndarray, " dates"]:
+    """The excess kurtosis of each date's log return."""
+    centred = np.log(law.knots.clip(min=1e-3))
+    centred -= np.sum(law.probability * centred, axis=1, keepdims=True)
+    squares = centred * centred
+    return np.sum(law.probability * squares**2, axis=1) / np.sum(law.probability * squares, axis=1) ** 2 - 3
+
+
+def _polynomials(law: ImpliedLaw) -> Float[np.ndarray, "dates degrees knots"]:
+    """Of degrees 1 and 2 in the log return, orthonormal under each date's law, and times its
+    probabilities."""
+    log_return, found = np.log(law.knots.clip(min=1e-3)), [np.ones_like(law.knots)]
+    for _ in range(2):
+        new = found[-1] * log_return
+        for lower in found:
+            new = new - lower * np.sum(law.probability * lower * new, axis=1, keepdims=True)
+        found.append(new / np.sqrt(np.sum(law.probability * new**2, axis=1, keepdims=True)).clip(min=1e-12))
+    return np.stack(found[1:], axis=1) * law.probability[:, None]
+
+
 def implied_deviation(moneyness: np.ndarray, price: np.ndarray) -> np.ndarray:
     """Each date's risk-neutral standard deviation of R, from the strip that spans (R − 1)²."""
     return np.sqrt(2 * np.nansum(quadrature_weights(moneyness) * price, axis=1))
@@ -82,14 +102,16 @@ def _covariance_step(
     parameters: tuple[Basis, jax.Array], total: jax.Array, block: Block
 ) -> tuple[jax.Array, None]:
     (basis, root), (forward, options) = parameters, block.obs.terms
-    weights, knots, probability = block.extras
+    weights, knots, probability, polynomials = block.extras
     option_payoffs = payoffs(options.points[:, None, :, 0], knots[..., None]) * weights[:, None, :]
     values = option_payoffs @ per_position(basis, options, root) + (knots[..., None] - 1) * per_position(
         basis, forward, root
     )
     values -= probability[:, None, :] @ values
-    scaled = (values * jnp.sqrt(probability * block.counts[:, None])[..., None]).reshape(-1, len(total))
-    return total + scaled.T @ scaled, None
+    scaled = (values * jnp.sqrt(probability * block.counts[:, None])[..., None]).reshape(-1, total.shape[1])
+    parts = polynomials @ values * jnp.sqrt(block.counts)[:, None, None]
+    linear, quadratic = jnp.einsum("tki,tkj->kij", parts, parts)
+    return total + jnp.stack([linear, quadratic, scaled.T @ scaled - linear - quadratic]), None
 
 
 def risk_neutral_covariance(
@@ -97,9 +119,11 @@ def risk_neutral_covariance(
 ) -> np.ndarray:
     """The mean over dates of Cov^Q of the spanned `features @ root`: the scores' covariance if M is flat.
 
-    The sample cannot give it in the tails, where options seldom pay and so look riskless.
+    The sample cannot give it in the tails, where options seldom pay and so look riskless. It comes in three
+    parts: of the payoffs' linear and quadratic terms in the log return, and of the rest.
     """
-    extras = (quadrature_weights(moneyness), *law)
+    extras = (quadrature_weights(moneyness), *law, _polynomials(law))
     return (
-        np.asarray(rows.fold(_covariance_step, (basis, root), np.zeros(root.shape), extras).total) / rows.size
+        np.asarray(rows.fold(_covariance_step, (basis, root), np.zeros((3, *root.shape)), extras).total)
+        / rows.size
     )

@@ -27,6 +27,7 @@ class Picture(NamedTuple):
     data: tuple[np.ndarray, np.ndarray] | None = None
     discrete: bool = False
     state_label: str = ""
+    returns: tuple[np.ndarray, ...] = ()  # of the discount factor: those that fell near each line's state
 
 
 class Scene(NamedTuple):

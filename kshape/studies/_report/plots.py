@@ -119,6 +119,71 @@ def _curves(scene: Scene) -> Figure:
     return figure
 
 
+def _draw_returns(axes: Axes, returns: np.ndarray, limits: tuple[float, float]) -> None:
+    """As a histogram along the foot of the panel."""
+    counts, edges = np.histogram(returns, bins=30, range=limits)
+    heights = 0.18 * counts / max(counts.max(), 1)
+    style: dict[str, Any] = {
+        "color": "grey",
+        "alpha": 0.35,
+        "linewidth": 0,
+        "label": "where the returns fell",
+    }
+    axes.stairs(heights, edges, fill=True, transform=axes.get_xaxis_transform(), **style)
+
+
+def _frame_on_returns(axes: Axes, rows: Table, order: int, returns: np.ndarray, bounds: list[float]) -> None:
+    """The band sets the scale only where nine tenths of the returns fell."""
+    low, high = np.quantile(returns, [0.05, 0.95])
+    seen = (rows["x"] >= low) & (rows["x"] <= high)
+    seen = seen if seen.any() else ~seen
+    lower, upper = (rows[QUANTITIES[order] + suffix][seen] for suffix in ("_lower", "_upper"))
+    shown = np.concatenate([lower, upper, bounds])
+    if margin := 0.1 * np.ptp(shown):
+        axes.set_ylim(shown.min() - 2.5 * margin, shown.max() + margin)
+    for end in (low, high):
+        axes.axvline(end, color="grey", linestyle=":", linewidth=0.9, label="90% of the returns")
+    axes.set_xlim(rows["x"].min(), rows["x"].max())
+
+
+def _by_state(scene: Scene) -> Figure:
+    """The discount factor: a column for each state, and a row for each derivative."""
+    table, picture = scene.tables["curve"], scene.picture
+    orders, states = [order for order, name in enumerate(QUANTITIES) if name in table], len(picture.returns)
+    shape = (len(orders), states) if states > 1 else (1, len(orders))
+    size = (1 + (3.0 if states > 1 else 4.2) * shape[1], 1.2 + 2.7 * shape[0])
+    figure, panels = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
+    for number, (column, returns) in enumerate(
+        zip(panels.T if states > 1 else panels, picture.returns, strict=True)
+    ):
+        rows = {name: values[picture.line == number] for name, values in table.items()}
+        for axes, order in zip(column, orders, strict=True):
+            bounds = [bound for own, bound in scene.limits if own == order]
+            _draw_quantity(
+                axes, rows, order, False, _COLOURS[0], f"estimate, {100 * (1 - scene.alpha):g}% band"
+            )
+            _draw_returns(axes, returns, (rows["x"].min(), rows["x"].max()))
+            for bound in bounds:
+                axes.axhline(bound, color="black", linewidth=0.8)
+            _frame_on_returns(axes, rows, order, returns, bounds)
+            if states == 1 or order == orders[-1]:
+                axes.set_xlabel(picture.x_label)
+            if number == 0:
+                axes.set_ylabel(QUANTITIES[order] if order else picture.y_label)
+        if "state" in rows:
+            column[0].set_title(_text(_line_label(scene, rows)), fontsize="medium")
+    legend = {
+        label: handle
+        for axes in panels.flat
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        legend.values(), legend, loc="outside lower center", ncols=4, frameon=False, fontsize="small"
+    )
+    figure.suptitle(_text(scene.title), fontsize="medium", wrap=True)
+    return figure
+
+
 def _ecdf(scene: Scene) -> Figure:
     if "grids" not in scene.tables:
         raise ValueError('the "ecdf" plot needs random grids: call studies.sdf with grids=100')
@@ -160,7 +225,7 @@ def _portfolio(scene: Scene) -> Figure:
 
 
 def draw(scene: Scene, kind: str) -> Figure:
-    kinds = {"curve": _curves, "ecdf": _ecdf, "portfolio": _portfolio}
+    kinds = {"curve": _by_state if scene.picture.returns else _curves, "ecdf": _ecdf, "portfolio": _portfolio}
     if kind not in kinds:
         raise ValueError(f"kind must be one of {', '.join(kinds)}; got {kind!r}")
     figure = kinds[kind](scene)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from kshape._base.arrays import to_host
 from kshape._base.pytree import pytree
@@ -11,25 +12,11 @@ from kshape._fitting import Block, Model, fit_rows, lam_at_edf, refitted
 from kshape._uncertainty import Estimates, FitScorer, RowTerms, Scores, checked_dependence, derivative_on_host
 from kshape.kernels._algebra import KernelLike
 from kshape.options._chains import Chains
-from kshape.options._implied import ImpliedLaw, implied_law, risk_neutral_covariance
-from kshape.options._table import last_trading_day
+from kshape.options._implied import ImpliedLaw, implied_kurtosis, implied_law, risk_neutral_covariance
 from kshape.studies._sdf.design import Design, choose_design, widened
+from kshape.studies._sdf.overlap import overlap
 
 _STATE_NEIGHBOURHOOD = 0.125
-
-
-def overlap(chains: Chains) -> tuple[int, float]:
-    """The most later dates that a holding period overlaps, and the most that this can multiply a variance by.
-
-    Claims on two periods are no more correlated than the periods' returns (Gebelein's inequality).
-    """
-    start, stop = chains.date.astype(int), last_trading_day(chains.expiry, chains.date).astype(int)
-    lags = int(np.max(np.searchsorted(start, stop) - np.arange(len(start)) - 1).clip(min=0))
-    length, total = np.maximum(stop - start, 1), 0.0
-    for lag in range(1, lags + 1):
-        shared = (np.minimum(stop[:-lag], stop[lag:]) - start[lag:]).clip(min=0)
-        total += np.sum(shared / np.sqrt(length[:-lag] * length[lag:]))
-    return lags, 1 + 2 * total / len(start)
 
 
 @pytree
@@ -56,11 +43,14 @@ class Discount(NamedTuple):
     to_reciprocal: np.ndarray | None  # (Σ_Q + λ)⁻¹, in the fit's whitened coordinates
     choices: dict[str, object]
 
-    def law_near(self, state: float | None) -> tuple[np.ndarray, np.ndarray]:
+    def dates_near(self, state: float | None) -> Bool[np.ndarray, " dates"]:
         if state is None:
-            return self.law.pooled()
+            return np.ones(len(self.chains.date), bool)
         distance = np.abs(self.design.rank_of(self.chains.state) - self.design.rank_of(state))
-        return self.law.pooled(distance <= max(_STATE_NEIGHBOURHOOD, distance.min()))
+        return distance <= max(_STATE_NEIGHBOURHOOD, distance.min())
+
+    def law_near(self, state: float | None) -> tuple[np.ndarray, np.ndarray]:
+        return self.law.pooled(self.dates_near(state))
 
     def _of_h(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
         points, index = returns[:, None], (order,) + (0,) * (state is not None)
@@ -114,21 +104,26 @@ def estimate(
     model = fit_rows(rows, design.basis, n_terms=2, centred=True, lam=np.array(1.0))
     wanted = min((2 + 0.5 * dates**0.3) * design.basis.dim**0.7, max(dates / 4, 3.5))
     model = refitted(model, lam_at_edf(model, wanted) if lam is None else lam)
-    lags, inflation = overlap(chains)
-    if hac is None:
-        hac = min(2 * lags, dates // 3) or False
+    shared, automatic = overlap(chains), hac is None
+    if automatic:
+        hac = min(2 * shared.lags, dates // 3) or False
     scorer = (FitScorer if paper else _ScoresAndPayoffs)(model, 0.0)
     model, scores = to_host((model, checked_dependence(rows, None, hac).scores(scorer, rows)))
     law, to_reciprocal = implied_law(chains.moneyness, chains.price), None
     covariance = "sample" + ("" if scores.lag is None else f" HAC (Bartlett lag {int(scores.lag)})")
     if not paper:
-        priced = risk_neutral_covariance(rows, design.basis, model.root, chains.moneyness, law)
+        parts = risk_neutral_covariance(rows, design.basis, model.root, chains.moneyness, law)
+        priced = parts.sum(0)
+        overlapping = np.tensordot(shared.inflation(float(np.mean(implied_kurtosis(law)))), parts, 1)
+        if automatic and hac:  # the overlap is known, so no autoregression need stand in for it
+            whole = scores.covariance / shared.bartlett_share(hac)
+            scores = scores._replace(covariance=whole, autocovariances=None)
         # Read as a prior, the penalty is also the variance of the smoothing bias.
         penalty = model.whitened_penalty
         unseen = np.diag(np.diag(priced + penalty) == 0)  # terms constant in R have no excess payoff
         to_reciprocal = np.linalg.inv(priced + penalty + unseen)
         # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.
-        scores = scores._replace(under_null=np.tile(inflation * priced + penalty, (2, 2)), units=None)
+        scores = scores._replace(under_null=np.tile(overlapping + penalty, (2, 2)), units=None)
         covariance = f"the larger of the risk-neutral one, from the quotes, and the {covariance} one"
     choices = {
         "kernel": design.label,

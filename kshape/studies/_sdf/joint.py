@@ -38,16 +38,20 @@ def _windows(place: Place, order: int) -> Windows:
     windows = cell_windows(_WINDOW_CELLS, order)
     length = np.sqrt(place.mass)  # between even steps in R and in probability
     position = (np.cumsum(length) - length / 2) / length.sum()
-    whole, share = windows.weight.all(1), constants.WHOLE_RANGE_SHARE
-    prior = (1 - share) * windows.prior + share * whole / whole.sum()
+    covered = windows.weight > 0
+    whole = covered.all(1)
+    halves = (covered.sum(1) == _WINDOW_CELLS // 2) & (covered[:, 0] | covered[:, -1])
+    whole_share, half_share = constants.WHOLE_RANGE_SHARE[order], constants.HALF_RANGE_SHARE[order]
+    prior = (1 - whole_share - half_share) * windows.prior + whole_share * whole + half_share * halves / 2
     return Windows(windows.weight[:, (position * _WINDOW_CELLS).astype(int)], prior)
 
 
-def _averages(discount: Discount, place: Place, constraint: Constraint, bound: Scalar) -> _Averages:
+def _averages(
+    discount: Discount, place: Place, constraint: Constraint, bound: Scalar, reciprocal: bool
+) -> _Averages:
     """Weighting by risk-neutral mass makes each average the payoff of least variance with the right sign."""
     weight, prior = _windows(place, constraint.order)
-    monotone = constraint.order == 1 and bound == 0
-    mass = place.mass if monotone else (place.mass / place.mass.max()) ** constants.CONCENTRATION
+    mass = place.mass if reciprocal else (place.mass / place.mass.max()) ** constants.CONCENTRATION
     contrasts, precision = local_polynomials(place.grid - 1, mass, weight, constraint.order)
     if not precision.any():
         raise ValueError(
@@ -55,7 +59,7 @@ def _averages(discount: Discount, place: Place, constraint: Constraint, bound: S
         )
     if constraint.order == 0:
         values = discount.derivative(place.grid, place.state, 0)
-    elif monotone:
+    elif reciprocal:
         values = discount.reciprocal(place.grid, place.state).scaled(-1)
     else:
         values = discount.unlevelled(place.grid, place.state)
@@ -63,6 +67,25 @@ def _averages(discount: Discount, place: Place, constraint: Constraint, bound: S
     scale = constraint.sign / np.sqrt(np.where(precision > 0, precision, np.inf))
     slack = values.combined(scale[:, None] * contrasts).shifted(-scale * precision * bound)
     return _Averages(slack, prior * (precision > 0), weight > 0)
+
+
+def _in_place(discount: Discount, place: Place, constraint: Constraint, bound: Scalar) -> _Averages:
+    """1/M is estimated without the sample covariance, so it is tested wherever the null gives it a shape.
+
+    It rises exactly where M falls. It is convex if M is concave, but not only then, so M is tested too.
+    """
+    if bound != 0 or constraint.name not in ("increasing", "decreasing", "concave"):
+        return _averages(discount, place, constraint, bound, reciprocal=False)
+    of_reciprocal = _averages(discount, place, constraint, bound, reciprocal=True)
+    if constraint.order == 1:
+        return of_reciprocal
+    own, share = _averages(discount, place, constraint, bound, reciprocal=False), constants.RECIPROCAL_SHARE
+    return concatenated(
+        [
+            of_reciprocal._replace(prior=share * of_reciprocal.prior),
+            own._replace(prior=(1 - share) * own.prior),
+        ]
+    )
 
 
 def _printed_test(question: Question, discount: Discount, places: list[Place]) -> Verdict:
@@ -82,7 +105,7 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> V
         return _printed_test(question, discount, places)
     by_shape = []
     for constraint, bound in question.bounded:
-        own = [_averages(discount, place, constraint, bound) for place in places]
+        own = [_in_place(discount, place, constraint, bound) for place in places]
         if len(places) > 1:  # the same window in all states together, with half of the prior
             own.append(jax.tree.map(lambda *parts: np.sum(parts, axis=0), *own))
         by_shape.append(own)

@@ -55,6 +55,7 @@ def _report(
     if chains.state is None:
         where = f"on [{grid[0]:.4g}, {grid[-1]:.4g}]"
     filters, line = filter_table(chains), np.repeat(np.arange(len(places)), len(grid))
+    returns = tuple(chains.gross_return[discount.dates_near(place.state)] for place in places)
     return make_report(
         inquiry,
         verdict,
@@ -68,7 +69,7 @@ def _report(
         tables=lambda: (
             by_state(question, discount, places, verdict, name) | further_tables() | {"filters": filters}
         ),
-        picture=Picture("gross return", "discount factor", line, state_label=name),
+        picture=Picture("gross return", "discount factor", line, state_label=name, returns=returns),
     )
 
 

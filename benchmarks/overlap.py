@@ -1,0 +1,124 @@
+"""Size and power of `studies.sdf` when holding periods overlap. All markets are simulated."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import kshape as ks
+from benchmarks import harness
+from benchmarks.sdf import FALLING, FLAT, pvalues
+from kshape.options._markets import _lognormal_calls
+
+WEEKS, PRICED = 780, 0.2
+# Trading days between dates. A period lasts 20.
+SPACINGS = {"disjoint": 20, "weekly": 5, "daily": 1}
+
+
+def black_scholes(
+    rng: np.random.Generator, every: int, sigma: float, mu: float = 0.0, weeks: int = WEEKS
+) -> pd.DataFrame:
+    """Four-week options priced at σ = 0.2, on one path with volatility `sigma`. The state is a mere label."""
+    start = np.arange(0, 5 * weeks, every)
+    steps = rng.normal((mu - sigma**2 / 2) / 260, sigma / np.sqrt(260), 5 * weeks + 20)
+    path, moneyness = np.append(0.0, np.cumsum(steps)), np.exp(PRICED * np.linspace(-1.5, 0.9, 32))
+    calls = _lognormal_calls(moneyness, 1.0, PRICED * np.sqrt(20 / 260))
+    date = np.busday_offset("2000-01-07", start)
+    by_date = {
+        "date": date,
+        "expiry": date + 28,
+        "settlement": np.exp(path[start + 20] - path[start]),
+        "vix": np.sin(start / 150),
+    }
+    by_strike = {
+        "strike": moneyness,
+        "type": np.where(moneyness > 1, "C", "P"),
+        "mid": calls + np.minimum(moneyness - 1, 0),
+    }
+    table = {name: np.repeat(values, len(moneyness)) for name, values in by_date.items()}
+    return pd.DataFrame(
+        table | {name: np.tile(values, len(start)) for name, values in by_strike.items()}
+    ).assign(forward=1.0, discount=1.0)
+
+
+def listed(shape: str, rng: np.random.Generator, every: int, maturity: int = 28) -> pd.DataFrame:
+    dates = 5 * WEEKS // 2 // every
+    every = every + 5 * (every == 20)  # a listed period takes in both of its ends
+    return ks.options.ListedMarket(shape=shape).quotes(
+        dates, every=every, maturity=maturity, seed=int(rng.integers(2**31))
+    )
+
+
+# name: (quotes, the true nulls)
+MARKETS: dict[str, tuple[Callable[[np.random.Generator, int], pd.DataFrame], tuple[str, ...]]] = {
+    "Black–Scholes, flat": (partial(black_scholes, sigma=PRICED, weeks=WEEKS // 2), FLAT),
+    "Black–Scholes, μ = 0.08": (partial(black_scholes, sigma=PRICED, mu=0.08, weeks=WEEKS // 2), FALLING),
+    "listed, flat": (partial(listed, "flat"), FLAT),
+    "listed, linear": (partial(listed, "linear"), ("decreasing", "convex", "concave")),
+    "listed, U-shaped": (partial(listed, "u-shaped"), ("convex",)),
+}
+SAME_DAY = "listed, flat, same-day options"
+MARKETS[SAME_DAY] = (partial(listed, "flat", maturity=0), FLAT)
+
+
+def tested(
+    rng: np.random.Generator, quotes: pd.DataFrame, state: str | None, nulls: tuple[str, ...]
+) -> dict[str, float]:
+    found = pvalues(
+        ks.options.chains(quotes, state=state), {"default": None}, nulls, int(rng.integers(2**31))
+    )
+    return {null: found[f"windows/default/{null}"] for null in nulls}
+
+
+def replicate_size(
+    rng: np.random.Generator, market: str, spacing: str, state: str | None
+) -> dict[str, float]:
+    quotes, nulls = MARKETS[market]
+    return tested(rng, quotes(rng, SPACINGS[spacing]), state, nulls)
+
+
+def replicate_power(rng: np.random.Generator, spacing: str) -> dict[str, float]:
+    quotes = black_scholes(rng, SPACINGS[spacing], 0.175)
+    squares = np.log(quotes["settlement"].to_numpy()[::32]) ** 2 / (PRICED**2 * 20 / 260)
+    shared = 1 - np.arange(SPACINGS[spacing], 20, SPACINGS[spacing]) / 20
+    error = np.sqrt(2 * (1 + 2 * np.sum(shared**2)) / len(squares))
+    return tested(rng, quotes, None, ("decreasing", "concave")) | {
+        "squares": stats.norm.cdf((squares.mean() - 1) / error)
+    }
+
+
+def main() -> None:
+    options = harness.monte_carlo_options(__doc__)
+    results = harness.run_cells(
+        "overlap-power", replicate_power, [(spacing,) for spacing in SPACINGS], options
+    )
+    rows = [
+        [spacing, *map(harness.rejection_rate, result.values())] for (spacing,), result in results.items()
+    ]
+    header = ["dates", 'rejects "decreasing"', 'rejects "concave"', "a test of the mean squared return"]
+    harness.publish("overlap-power", harness.table(header, rows), options)
+
+    cells = [
+        cell
+        for cell in itertools.product(MARKETS, SPACINGS, (None, "vix"))
+        if cell[0] != SAME_DAY or cell[1] == "daily"
+    ]
+    rows = [
+        [
+            market,
+            spacing,
+            "yes" if state else "no",
+            *(harness.rejection_rate(result[null]) if null in result else "" for null in FLAT),
+        ]
+        for (market, spacing, state), result in harness.run_cells(
+            "overlap-size", replicate_size, cells, options
+        ).items()
+    ]
+    harness.publish("overlap-size", harness.table(["market", "dates", "state", *FLAT], rows), options)
+
+
+if __name__ == "__main__":
+    main()
