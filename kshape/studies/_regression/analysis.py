@@ -83,11 +83,8 @@ class Analysis(NamedTuple):
 
 
 def _robust_scores(sample: Sample, smoother: Smoother, scorer: CellScorer, dependence: Dependence) -> Scores:
-    scores = to_host(
-        dependence.scores(
-            scorer, smoother.rows, (smoother.cell_of_row, restoring_factor(sample, float(smoother.model.edf)))
-        )
-    )
+    extras = smoother.cell_of_row, restoring_factor(sample, float(smoother.model.edf))
+    scores = to_host(dependence.scores(scorer, smoother.rows, extras))
     if sample.clusters is None and (smoother.row_of is not None or sample.counts is not None):
         scores = scores._replace(units=None)  # each row of the fit stands for many
     return scores

@@ -11,7 +11,6 @@ from kshape._fitting import at_levels
 from kshape._testing import Question, Verdict
 from kshape._uncertainty import with_smoothing_bias
 from kshape.studies._regression.analysis import Analysis, CellMeans
-from kshape.studies._regression.smoother import LARGE_SAMPLE
 from kshape.studies._report import (
     Curves,
     Picture,
@@ -26,6 +25,7 @@ from kshape.studies._shared.scope import Inquiry
 
 _PLOTTED_ROWS = 5000
 _REVERSE_TRIM = 0.1
+_DEFERRED_ROWS = 2048
 
 
 def _curves(question: Question, analysis: Analysis, means: CellMeans | None) -> Curves:
@@ -37,8 +37,8 @@ def _curves(question: Question, analysis: Analysis, means: CellMeans | None) -> 
 
 
 def _deferred_curves(question: Question, analysis: Analysis, means: CellMeans | None) -> Callable[[], Curves]:
-    """Those of a large sample are made at once, or the report would keep its rows alive."""
-    if len(analysis.residuals) <= LARGE_SAMPLE:
+    """Those of a larger sample are made at once, or the report would keep its rows alive."""
+    if len(analysis.residuals) <= _DEFERRED_ROWS:
         return functools.cache(partial(_curves, question, analysis, means))
     curves = _curves(question, analysis, means)
     return lambda: curves

@@ -138,7 +138,7 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
         raw_y=y,
         mean=0.0,
         weight=None if weight is None else weight / np.average(weight, weights=counts),
-        counts=counts,
+        counts=None if counts is None else counts.copy(),  # the report may read them later
         controls=None,
         effects=None,
         clusters=None,
