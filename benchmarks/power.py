@@ -5,6 +5,8 @@ import contextlib
 import io
 import itertools
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression, nnls
@@ -101,43 +103,59 @@ def binstest_pvalue(x: np.ndarray, y: np.ndarray, shape: str, seed: int) -> floa
     return float(np.ravel(result.testshapeR.pval)[0])
 
 
-def both(rng: Rng, x: np.ndarray, y: np.ndarray, shape: str) -> dict[str, float]:
-    return {
-        "kshape": pvalue(rng, x, y, shape, draws=2000),
-        "binstest": binstest_pvalue(x, y, shape, int(rng.integers(2**31))),
-    }
+def result(test: str, rng: Rng, x: np.ndarray, y: np.ndarray, shape: str) -> dict[str, float]:
+    if test == "kshape":
+        return {test: pvalue(rng, x, y, shape, draws=2000)}
+    return {test: binstest_pvalue(x, y, shape, int(rng.integers(2**31)))}
 
 
-def replicate_fall(rng: Rng, shape: str, width: str, n: int) -> dict[str, float]:
+def quarter(options: argparse.Namespace) -> argparse.Namespace:
+    return argparse.Namespace(**vars(options) | {"replications": options.replications // 4})
+
+
+def side_by_side(
+    name: str, replicate: Any, cells: list[harness.Cell], ours: argparse.Namespace, theirs: argparse.Namespace
+) -> dict[harness.Cell, dict[str, np.ndarray]]:
+    """The slower `binstest` may run on the first of the samples only."""
+    kshape, binstest = (
+        harness.run_cells(f"{name}-{test}", partial(replicate, test), cells, options)
+        for test, options in (("kshape", ours), ("binstest", theirs))
+    )
+    return {cell: kshape[cell] | binstest[cell] for cell in kshape}
+
+
+def replicate_fall(test: str, rng: Rng, shape: str, width: str, n: int) -> dict[str, float]:
     x = rng.uniform(0, 1, n)
-    return both(rng, x, random_fall(rng, x, width, shape) + rng.standard_normal(n), shape)
+    return result(test, rng, x, random_fall(rng, x, width, shape) + rng.standard_normal(n), shape)
 
 
-def replicate_named(rng: Rng, name: str) -> dict[str, float]:
+def replicate_named(test: str, rng: Rng, name: str) -> dict[str, float]:
     if name in OUTCOMES:
         x = rng.uniform(0, 1, OUTCOMES[name][0])
-        return both(rng, x, OUTCOMES[name][1](rng, x), "increasing")
+        return result(test, rng, x, OUTCOMES[name][1](rng, x), "increasing")
     (shape, amplitude, function), x = CURVES[name], rng.uniform(-1, 1, 1000)
-    return both(rng, x, rng.normal(amplitude * function(x), 0.5), shape)
+    return result(test, rng, x, rng.normal(amplitude * function(x), 0.5), shape)
 
 
 def falls_table(options: argparse.Namespace) -> str:
     cells = list(itertools.product(("increasing", "convex"), WIDTHS, SIZES))
-    results, rows = harness.run_cells("falls", replicate_fall, cells, options), {}
-    for (shape, width, _), result in results.items():
-        rows.setdefault((shape, width), [shape, width]).extend(map(harness.rejection_rate, result.values()))
+    results, rows = side_by_side("falls", replicate_fall, cells, options, quarter(options)), {}
+    for (shape, width, _), own in results.items():
+        rows.setdefault((shape, width), [shape, width]).extend(map(harness.rejection_rate, own.values()))
     header = [f"{test}, N = {n:,}" for n in SIZES for test in ("kshape", "binstest")]
     return harness.table(["null", "fall", *header], rows.values())
 
 
 def named_table(options: argparse.Namespace) -> str:
-    results = harness.run_cells("named", replicate_named, [(name,) for name in OUTCOMES], options)
-    fewer = argparse.Namespace(**vars(options) | {"replications": options.replications // 4})
-    results |= harness.run_cells("named", replicate_named, [(name,) for name in CURVES], fewer)
+    results = side_by_side(
+        "named", replicate_named, [(name,) for name in OUTCOMES], options, quarter(options)
+    )
+    fewer = quarter(options)
+    results |= side_by_side("named", replicate_named, [(name,) for name in CURVES], fewer, fewer)
     rows = []
-    for (name,), result in results.items():
+    for (name,), own in results.items():
         shape, n = ("increasing", OUTCOMES[name][0]) if name in OUTCOMES else (CURVES[name][0], 1000)
-        rows.append([name, shape, f"{n:,}", *map(harness.rejection_rate, result.values())])
+        rows.append([name, shape, f"{n:,}", *map(harness.rejection_rate, own.values())])
     return harness.table(["truth", "null", "N", "kshape", "binstest"], rows)
 
 

@@ -65,7 +65,7 @@ class _Variance(NamedTuple):
 
 
 def _is_plain_mean(loadings: Float[Array, "n k"]) -> Bool[Array, " n"]:
-    return abs(loadings.sum(1)) > 0.9 * abs(loadings).sum(1)
+    return abs(loadings.sum(1)) > 0.9 * array_module(loadings).abs(loadings).sum(1)
 
 
 def _standardised(units: Float[Array, "units k"], loadings: Float[Array, "n k"]) -> Float[Array, "units n"]:
