@@ -164,6 +164,18 @@ def _steadied(
     return _Variance(variance, robust.df + model_df / (1 + excess) ** 2, robust.skew)
 
 
+def _floored(
+    own: _Variance, scores: Scores, under_null: Float[Array, "k k"], loadings: Float[Array, "n k"]
+) -> _Variance:
+    """No less than under the null. For a fit to independent rows, only an excess beyond chance counts."""
+    xp, floor = array_module(own, under_null), _quadratic_forms(loadings, under_null) / scores.n_obs
+    independent = scores.of_fit & (scores.n_units == scores.n_obs) & (scores.lag is None)
+    larger = xp.maximum(own.value, floor)
+    unit = xp.maximum(larger, 1e-140)
+    share = beyond_chance((larger - floor) / unit, 2 * (floor / unit) ** 2 / xp.maximum(own.df, 1.0))
+    return own._replace(value=xp.where(independent, floor + share * unit, larger))
+
+
 def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
     """For estimates whose errors are `loadings @ (mean score)`."""
     xp = array_module(scores, loadings)
@@ -175,7 +187,7 @@ def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
         robust if scores.working is None else _steadied(robust, scores, scores.working, loadings)
     )
     if scores.under_null is not None:
-        variance = xp.maximum(variance, _quadratic_forms(loadings, scores.under_null) / scores.n_obs)
+        variance, df, skew = _floored(_Variance(variance, df, skew), scores, scores.under_null, loadings)
     positive = variance > 0
     std_error = xp.where(positive, xp.sqrt(xp.where(positive, variance, 1.0)), 0 * variance)
     return Spread(std_error, xp.clip(df, 1.0, _INFINITE_DF), skew)
