@@ -106,7 +106,10 @@ def binstest_pvalue(x: np.ndarray, y: np.ndarray, shape: str, seed: int) -> floa
 def result(test: str, rng: Rng, x: np.ndarray, y: np.ndarray, shape: str) -> dict[str, float]:
     if test == "kshape":
         return {test: pvalue(rng, x, y, shape, draws=2000)}
-    return {test: binstest_pvalue(x, y, shape, int(rng.integers(2**31)))}
+    try:
+        return {test: binstest_pvalue(x, y, shape, int(rng.integers(2**31)))}
+    except Exception:  # its choice of bins can fail, with no more specific error. The table counts these
+        return {test: np.nan}
 
 
 def quarter(options: argparse.Namespace) -> argparse.Namespace:

@@ -44,10 +44,11 @@ def warned(results: list[dict[str, np.ndarray] | None]) -> str:
 def textbook_table(options: argparse.Namespace) -> str:
     cells = [(name, n) for name in TEXTBOOK for n in SIZES]
     results, rows = harness.run_cells("size", replicate_textbook, cells, options), []
+    sizes = sorted({n for _, n in results})
     for name in TEXTBOOK:
-        if any(own := [results.get((name, n)) for n in SIZES]):
+        if any(own := [results.get((name, n)) for n in sizes]):
             rows.append([name, *map(rates, own), warned(own)])
-    return harness.table(["true null", *(f"N = {n:,}" for n in SIZES), "warned"], rows)
+    return harness.table(["true null", *(f"N = {n:,}" for n in sizes), "warned"], rows)
 
 
 def awkward_table(options: argparse.Namespace) -> str:

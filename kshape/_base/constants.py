@@ -7,8 +7,8 @@ law of the statistic is simulated under whatever prior is used.
 # Selection. A window this many standard errors inside the null keeps half of its weight, and one twice as far
 # almost none, which sharpens the others. Every simulated draw is selected in the same way.
 SLACK_Z = 0.8
-# The draws start from the observed selection, which lifts a 5% level to about 5.4% in the normal limit.
-# P-values repay that. `python -m benchmarks.limit` measures it.
+# The draws start from the observed selection, which can lift the level a little even in the normal limit.
+# P-values carry this margin against that. `python -m benchmarks.limit` measures the level with and without it.
 SELECTION_PRICE = 1.08
 
 # Windows over cells taper as (1 − u²)^TAPER, so that their contrast resembles a smooth local fall.
