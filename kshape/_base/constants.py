@@ -8,7 +8,7 @@ law of the statistic is simulated under whatever prior is used.
 # almost none, which sharpens the others. Every simulated draw is selected in the same way.
 SLACK_Z = 0.8
 # The draws start from the observed selection, which can lift the level a little even in the normal limit.
-# P-values carry this margin against that. `python -m benchmarks.limit` measures the level with and without it.
+# P-values carry this margin against that. `python -m benchmarks.limit` measures its effect.
 SELECTION_PRICE = 1.08
 
 # Windows over cells taper as (1 − u²)^TAPER, so that their contrast resembles a smooth local fall.
