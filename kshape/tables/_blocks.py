@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from kshape.tables._files import Source, marked_encoding
 
-_BLOCK_BYTES = 2**24
+_BLOCK_BYTES = 2**22
 _LAST_LINES = 30  # come as a block of their own, where footnotes are looked for
 _BAR_FROM_BYTES = 2**27
 _OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -91,18 +91,25 @@ def _last_break(data: bytes, stop: int) -> int:
     return end if end and not quoted else plain  # a stray mark, such as that for inches, opens nothing
 
 
+def first_lines(data: bytes, count: int) -> bytes:
+    return data[: _last_break(data, sum(map(len, data.splitlines(keepends=True)[:count])))]
+
+
 def blocks(source: Source, encoding: str | None, first_line: int, progress: bool) -> Iterator[Lines]:
     """From the line `first_line` on, which must lie in the first block."""
     held, line = b"", 1
     for chunk in _chunks(source, encoding, _BLOCK_BYTES, progress):
-        held += chunk
         if line < first_line:
-            held, line = held.split(b"\n", first_line - 1)[-1], first_line
-        stop = len(held)
+            chunk, line = chunk.split(b"\n", first_line - 1)[-1], first_line
+        stop = len(chunk)
         for _ in range(_LAST_LINES):
-            stop = max(held.rfind(b"\n", 0, stop), 0)
-        if end := _last_break(held, stop):
-            data, held = held[:end], held[end:]
+            stop = max(chunk.rfind(b"\n", 0, stop), 0)
+        if b'"' in held or b'"' in chunk:
+            held, chunk, stop = b"", held + chunk, stop and len(held) + stop
+        end = _last_break(chunk, stop)
+        # Joining copies the chunk once, which is as much as reading it costs.
+        data, held = (b"".join([held, memoryview(chunk)[:end]]), chunk[end:]) if end else (b"", held + chunk)
+        if data:
             count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
             yield Lines(data, line, count, False)
             line += count

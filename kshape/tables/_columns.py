@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from kshape.tables._dates import EPOCHS, NOT_A_DATE, day_counts, day_orders, is_date, parse_dates
+from kshape.tables._dates import EPOCHS, NOT_A_DATE, day_counts, day_orders, is_date, iso_dates, parse_dates
 from kshape.tables._files import Sheet, Source
 from kshape.tables._layout import Layout, locate_table, normalised
-from kshape.tables._numbers import MISSING, decimal_marks, is_number, parse_numbers
+from kshape.tables._numbers import decimal_marks, is_number, parse_numbers
+from kshape.tables._texts import Coded, coded_series, spelt_out
 
 _EVIDENCE_ROWS = 2000
 
@@ -44,18 +46,18 @@ def naming(source: Source) -> Iterator[None]:
         raise ValueError(f"{source}: {error}") from None
 
 
-def _distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Codes, which are −1 where a value is missing, and the distinct texts."""
-    raw_codes, raw = pd.factorize(column)
-    texts = pd.Series(np.asarray(raw.astype(object)), dtype=object).astype(str).str.strip()
-    codes, distinct = pd.factorize(texts.mask(texts.str.lower().isin(MISSING)))
-    return np.append(codes, -1).astype(np.int32)[raw_codes], np.asarray(distinct, dtype=object)
+def _kind(cells: pd.Series) -> str:
+    texts = coded_series(cells).texts[:100]
+    if cells.dtype.kind in "fiub" or 2 * sum(map(is_number, texts)) >= len(texts):
+        return "numbers"
+    return "dates" if 2 * sum(map(is_date, texts)) > len(texts) else "text"
 
 
 class Columns:
     def __init__(self, layout: Layout, sheet: Sheet, dialect: Dialect) -> None:
         self.names, self._body, self.titles = layout.names, layout.body, layout.titles
         self.notes, self._sheet, self._dialect = sheet.notes, sheet, dialect
+        self._kinds: dict[int, str] = {}
         if self._body.empty:
             raise ValueError("the file has no rows of data")
 
@@ -65,8 +67,16 @@ class Columns:
     def load(self, numbers: Iterable[int], others: Iterable[int]) -> None:
         """Names the columns that will be asked for, so that a large file is read once, for those alone."""
 
-    def _column(self, column: int, as_numbers: bool = False) -> pd.Series:
+    def _column(self, column: int) -> pd.Series:
         return self._body[column]
+
+    def _line(self, row: int) -> int:
+        return int(self._body.index[row])
+
+    def _typed_numbers(self, column: int) -> np.ndarray | None:
+        """None if the column holds text that has yet to be converted."""
+        cells = self._column(column)
+        return cells.to_numpy(dtype=float, na_value=np.nan) if cells.dtype.kind in "fiub" else None
 
     def is_labelled(self, column: int) -> bool:
         return self.names[column] in self._sheet.labelled
@@ -105,7 +115,7 @@ class Columns:
         """What the other columns say about a convention that one column leaves open."""
         found = set()
         sample = self._body.iloc[:: -(-len(self._body) // _EVIDENCE_ROWS)]
-        for texts in (_distinct(sample[k])[1] for k in sample if sample[k].dtype.kind not in "fiubM"):
+        for texts in (coded_series(sample[k]).texts for k in sample if sample[k].dtype.kind not in "fiubM"):
             if all(map(fits, texts[:20])):
                 found |= needs(texts)
         return found
@@ -114,15 +124,14 @@ class Columns:
         self, column: int, codes: np.ndarray, texts: np.ndarray, bad: np.ndarray, problem: str
     ) -> None:
         if bad.any():
-            line = self._column(column).index[np.argmax(codes == bad.argmax())]
+            line = self._line(int(np.argmax(codes == bad.argmax())))
             place = f"{'row' if self._sheet.typed else 'line'} {line}"
             raise ValueError(f"{texts[bad.argmax()]!r} in column {self.names[column]!r}, {place}, {problem}")
 
     def numbers(self, column: int) -> np.ndarray:
-        cells = self._column(column, as_numbers=True)
-        if cells.dtype.kind in "fiub":
-            return cells.to_numpy(dtype=float, na_value=np.nan)
-        codes, texts = _distinct(cells)
+        if (values := self._typed_numbers(column)) is not None:
+            return values
+        codes, texts = self.distinct(column)
         values = parse_numbers(texts, mark := self._dialect.decimal or self._decimal(column, codes, texts))
         other = np.isnan(values)
         other[other] = list(map(is_number, texts[other]))
@@ -146,9 +155,12 @@ class Columns:
             )
         return "."
 
-    def distinct(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """Codes, which are −1 where a value is missing, and the distinct texts."""
-        return _distinct(self._column(column))
+    def distinct(self, column: int) -> Coded:
+        return coded_series(self._column(column))
+
+    def strings(self, column: int) -> pa.ChunkedArray:
+        """Null where a value is missing."""
+        return spelt_out(self.distinct(column))
 
     def _counted_days(
         self, column: int, codes: np.ndarray, texts: np.ndarray, modern: bool
@@ -168,6 +180,8 @@ class Columns:
     def dates(self, column: int, *, modern: bool = False) -> np.ndarray:
         """`modern` says that they lie after 1982, which tells SAS's counts of days from Excel's."""
         codes, texts = self.distinct(column)
+        if (plain := iso_dates(texts)) is not None:
+            return np.append(plain, NOT_A_DATE)[codes]
         if (counted := self._counted_days(column, codes, texts, modern)) is not None:
             return np.append(counted, NOT_A_DATE)[codes]
         orders = {self._dialect.dayfirst} if self._dialect.dayfirst is not None else day_orders(texts)
@@ -183,17 +197,14 @@ class Columns:
         self._refuse(column, codes, texts, np.isnat(values), f"is not a date{order}")
         return np.append(values, NOT_A_DATE)[codes]
 
-    def text(self, column: int) -> np.ndarray:
-        """Strings, and None where a value is missing."""
-        codes, texts = self.distinct(column)
-        return np.append(texts, np.array([None]))[codes]
+    def text(self, column: int) -> pd.Series:
+        return self.strings(column).to_pandas()
 
     def kind(self, column: int) -> str:
         """What most of the column's first values are: "numbers", "dates" or "text"."""
-        texts = _distinct(self._body[column].head(_EVIDENCE_ROWS))[1][:100]
-        if self._body[column].dtype.kind in "fiub" or 2 * sum(map(is_number, texts)) >= len(texts):
-            return "numbers"
-        return "dates" if 2 * sum(map(is_date, texts)) > len(texts) else "text"
+        if column not in self._kinds:
+            self._kinds[column] = _kind(self._body[column].head(_EVIDENCE_ROWS))
+        return self._kinds[column]
 
     def is_all(self, column: int, fits: Callable[[str], bool]) -> bool:
         return all(map(fits, self.distinct(column)[1]))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from kshape._base.errors import warn
+from kshape.tables._dates import whole_days
 
 _MOST_DAYS_APART = np.timedelta64(4, "D")
 
@@ -19,9 +20,9 @@ def _on_weekend(days: np.ndarray) -> np.ndarray:
 
 def reconciled_expiry(column: np.ndarray, symbol: np.ndarray, notes: list[str]) -> np.ndarray:
     """The symbol names the contract, so it wins. A Saturday and the Friday before it are the same expiry."""
-    column = np.where(np.isnat(column), symbol, column).astype("datetime64[D]")
+    column = np.where(np.isnat(column), symbol, whole_days(column))
     rows = np.flatnonzero(~np.isnat(symbol) & (column != symbol))
-    own, named = column[rows], symbol[rows].astype("datetime64[D]")
+    own, named = column[rows].astype("datetime64[D]"), symbol[rows].astype("datetime64[D]")
     differing = np.busday_offset(own, 0, roll="backward") != np.busday_offset(named, 0, roll="backward")
     if differing.any():
         far = np.abs(own - named) > _MOST_DAYS_APART
@@ -36,7 +37,7 @@ def reconciled_expiry(column: np.ndarray, symbol: np.ndarray, notes: list[str]) 
             notes, f"In {differing.sum():,} row(s), {example}, or the like. The symbols' expiry is used."
         )
         column[rows[differing]] = named[differing]
-    return column.astype("datetime64[s]")
+    return column
 
 
 def require_same_types(column: np.ndarray, symbol: np.ndarray) -> None:

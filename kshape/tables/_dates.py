@@ -13,6 +13,8 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _SEPARATORS = re.compile(r"[\s,./\-年月日]+")
+_ISO = re.compile(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}:[0-9]{2})?")
+_SECONDS_IN_DAY = 86_400
 _FIRST_SHORT_YEAR = 1950
 # Smaller day counts could as well be Stata's or SAS's, which start in 1960.
 _EXCEL_DAYS = range(30_000, 80_000)
@@ -74,6 +76,21 @@ def is_date(text: str) -> bool:
 
 def parse_dates(texts: np.ndarray, dayfirst: bool) -> np.ndarray:
     return np.array([parse_date(text, dayfirst) for text in texts], dtype="datetime64[s]")
+
+
+def iso_dates(texts: np.ndarray) -> np.ndarray | None:
+    """The dates, if all of `texts` are valid ones such as 2019-07-05. Those need no guess, and parse fast."""
+    try:
+        return texts.astype("datetime64[s]") if all(map(_ISO.fullmatch, texts)) else None
+    except ValueError:
+        return None
+
+
+def whole_days(stamps: np.ndarray) -> np.ndarray:
+    """Without the time of day, in seconds. NumPy's own casts between units take several times as long."""
+    stamps = stamps.astype("datetime64[s]", copy=False)
+    floored = stamps.view(np.int64) // _SECONDS_IN_DAY * _SECONDS_IN_DAY
+    return np.where(np.isnat(stamps), stamps, floored.view(stamps.dtype))
 
 
 def day_counts(texts: np.ndarray) -> np.ndarray | None:

@@ -35,7 +35,7 @@ def date_column(table: Columns) -> int | None:
     )
 
 
-def _inferred(table: Columns, column: int, strict: bool) -> np.ndarray:
+def _inferred(table: Columns, column: int, strict: bool) -> np.ndarray | pd.Series:
     kind = table.kind(column)
     try:
         return getattr(table, kind)(column)
@@ -76,7 +76,7 @@ def read_table(
         else:
             places = [(table.find(name), name) for name in columns]
             found = {name: table.text(k) for name, k in labels.items()}
-            frame = pd.DataFrame(found | {name: _inferred(table, k, True) for k, name in places})
+            frame = pd.DataFrame(found | {name: _inferred(table, k, True) for k, name in places}, copy=False)
         if labelled := [name for k, name in places if table.is_labelled(k)]:
             frame.attrs["labelled"] = labelled
         return with_notes(frame, table.notes)

@@ -4,31 +4,37 @@ A block that holds anything unusual goes through the same code as a small file, 
 and the same messages, with their line numbers.
 """
 
-import csv
+import collections
 import dataclasses
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
-from pandas.api.types import union_categoricals
 
-from kshape.tables._blocks import Lines, blocks, head
+from kshape.tables._blocks import Lines, blocks, first_lines, head
 from kshape.tables._columns import Columns, Dialect, table_in
 from kshape.tables._files import Sheet, Source, decoded, read_sheet, text_sheet, typed_sheet
-from kshape.tables._layout import Layout, data_rows, locate_table
-from kshape.tables._numbers import MISSING, decimal_marks, is_number
+from kshape.tables._layout import Layout, locate_table
+from kshape.tables._numbers import decimal_marks, is_number
+from kshape.tables._parsing import FEW_TEXTS, BlockParser, Part
+from kshape.tables._texts import Coded, cleaned, coded
 
 _SAMPLE_BYTES = 2**18
 _SAMPLE_ROWS = 2000
-_NULLS = sorted({spelt for text in MISSING for spelt in (text, text.upper(), text.title())} | {"NaN"})
-_TEXT = pa.dictionary(pa.int32(), pa.string())
+_SAMPLE_LINES = 500
+_MOST_THREADS = 8
 _BINARY_MARKS = (b"PAR1", b"<stata_dta>", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COUNTED_NOTE = re.compile(r"([\d,]+)( line\(s\) .*?)((?:, from line \d+)?\.)")
+
+
+T = TypeVar("T")
+Pieces = dict[int, list[pa.ChunkedArray]]  # each column's, block by block
 
 
 def _summed(notes: list[str]) -> list[str]:
@@ -41,14 +47,15 @@ def _summed(notes: list[str]) -> list[str]:
     return others + [f"{count:,}{reason}{ending}" for reason, (count, ending) in totals.items()]
 
 
-def _line_numbers(block: Lines, data: bytes, rows: int) -> np.ndarray | None:
-    """Of the rows that pyarrow found, which passes over empty lines. None if a row spans lines."""
-    numbers = np.arange(block.first, block.first + block.count, dtype=np.uint32)
-    if rows != block.count:
-        characters = np.frombuffer(data, np.uint8)
-        ends = np.flatnonzero(characters == ord("\n"))
-        numbers = numbers[np.diff(ends, prepend=-1) - (characters[ends - 1] == ord("\r")) > 1]
-    return numbers if len(numbers) == rows else None
+def _parts(parse: Callable[[Lines], T], lines: Iterable[Lines]) -> Iterator[T]:
+    """In order. A few blocks are parsed at once, while the next is read."""
+    threads, pending = min(pa.cpu_count(), _MOST_THREADS), collections.deque[Future[T]]()
+    with ThreadPoolExecutor(threads) as pool:
+        for block in lines:
+            pending.append(pool.submit(parse, block))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 class _LargeText(Columns):
@@ -58,113 +65,90 @@ class _LargeText(Columns):
         self, source: Source, layout: Layout, sheet: Sheet, dialect: Dialect, lines: list[bytes]
     ) -> None:
         super().__init__(layout, sheet, dialect)
-        self._source, self._layout = source, layout
-        self._first_line = int(layout.body.index[0])
-        self._width = len(
-            next(csv.reader([lines[self._first_line - 1].decode("latin-1")], delimiter=sheet.delimiter))
-        )
-        self._header_line = lines[max(self._first_line - 2, 0)].rstrip(b"\r").removeprefix(b"\xef\xbb\xbf")
-        self._loaded: dict[tuple[int, bool], pd.Series | ValueError] = {}
-        marks = {dialect.decimal} if dialect.decimal else self._evidence(decimal_marks, is_number)
-        # With the mark in doubt, numbers are read as text, and judged on the whole column.
-        self._mark = marks.pop() if len(marks) == 1 else "." if not marks and sheet.delimiter != ";" else None
+        self._source, self._first_line, self._lines = source, int(layout.body.index[0]), self._body.index
+        self._numbers: dict[int, np.ndarray | ValueError] = {}
+        self._texts: dict[int, pa.ChunkedArray] = {}
+        self._mark = dialect.decimal or self._sampled_mark(lines[self._first_line - 1 :])
+        self._parser = BlockParser(layout, lines, sheet.delimiter, self._mark or ".")
+
+    def _sampled_mark(self, lines: list[bytes]) -> str | None:
+        """None if it is in doubt. Numbers are then read as text, and judged on the whole column."""
+        if self._sheet.delimiter == "," and not any(b'"' in line for line in lines):
+            return "."
+        marks = self._evidence(decimal_marks, is_number)
+        return marks.pop() if len(marks) == 1 else "." if not marks and self._sheet.delimiter != ";" else None
 
     def __len__(self) -> int:
-        return len(next((own for own in self._loaded.values() if isinstance(own, pd.Series)), self._body))
+        return len(self._lines)
 
-    def _column(self, column: int, as_numbers: bool = False) -> pd.Series:
-        as_numbers = as_numbers and self._mark is not None
-        if (column, as_numbers) not in self._loaded:
-            self.load(*(([column], []) if as_numbers else ([], [column])))
-        if isinstance(cells := self._loaded[column, as_numbers], ValueError):
-            raise cells
-        return cells
+    def _line(self, row: int) -> int:
+        return int(self._lines[row])
 
-    def _parsed(
-        self, block: Lines, numbers: set[int], columns: list[int], notes: list[str]
-    ) -> pd.DataFrame | None:
-        """By pyarrow; None if the block is unusual."""
-        delimiter, data = self._sheet.delimiter, block.data
-        empty_row = b"\n" + delimiter.encode() * (self._width - 1)
-        starts = b"\n" + data[:1000]
-        if block.at_end or any(mark in starts or mark in data for mark in (b"\n# ", empty_row)):
+    def _cells(self, column: int) -> pa.ChunkedArray:
+        self.load([], [column])
+        return self._texts[column]
+
+    def distinct(self, column: int) -> Coded:
+        return coded(self._cells(column))
+
+    def strings(self, column: int) -> pa.ChunkedArray:
+        cells = self._cells(column)
+        return super().strings(column) if cells.type == FEW_TEXTS else cleaned(cells)
+
+    def _typed_numbers(self, column: int) -> np.ndarray | None:
+        if self._mark is None:
             return None
-        if self._header_line.strip() and (repeats := data.count(self._header_line)):
-            data = data.replace(self._header_line, b"")
-        else:
-            repeats = 0
-        names = {column: str(self._layout.places[column]) for column in columns}
+        self.load([column], [])
+        if isinstance(values := self._numbers[column], ValueError):
+            raise values
+        return values
+
+    def _as_numbers(self, part: Part, column: int) -> pa.ChunkedArray | ValueError:
+        if (cells := part.cells[column]).type == pa.float64():
+            return cells
+        body, dialect = (
+            pd.DataFrame({column: cells.to_pandas().set_axis(part.lines)}),
+            dataclasses.replace(self._dialect, decimal=self._mark),
+        )
         try:
-            table = pa.csv.read_csv(
-                pa.BufferReader(data),
-                pa.csv.ReadOptions(column_names=list(map(str, range(self._width))), block_size=2**22),
-                pa.csv.ParseOptions(delimiter=delimiter),
-                pa.csv.ConvertOptions(
-                    column_types={name: pa.float64() if k in numbers else _TEXT for k, name in names.items()},
-                    include_columns=list(names.values()),
-                    null_values=_NULLS,
-                    decimal_point=self._mark or ".",
-                ),
+            return pa.chunked_array(
+                [Columns(Layout(self.names, body, []), self._sheet, dialect).numbers(column)]
             )
-        except pa.ArrowException:
-            return self._parsed(block, set(), columns, notes) if numbers else None
-        if (lines := _line_numbers(block, data, len(table))) is None:
-            return None
-        if repeats:
-            line = block.first + block.data.count(b"\n", 0, block.data.find(self._header_line))
-            notes.append(f"{repeats:,} line(s) that repeat the header were skipped, from line {line}.")
-        return table.to_pandas(use_threads=False).set_axis(columns, axis=1).set_axis(lines)
-
-    def _repaired(self, block: Lines, columns: list[int], notes: list[str]) -> pd.DataFrame:
-        header, text = list(self._layout.header), decoded(block.data, None, notes)
-        if not text.strip():
-            return pd.DataFrame(columns=columns, dtype=str)
-        cells = text_sheet(text, notes, self._sheet.delimiter, block.first).cells
-        cells = cells.reindex(columns=range(max(len(header), cells.shape[1])), fill_value="")
-        cells = cells.apply(lambda column: column.str.strip())
-        cells = cells[(cells != "").any(axis=1)]
-        cells = data_rows(header + [""] * (cells.shape[1] - len(header)), cells, notes, block.at_end)
-        if (extra := (cells.iloc[:, len(header) :] != "").any(axis=1)).any():
-            raise ValueError(f"line {extra.idxmax()} has more cells than the header has names")
-        return cells[[self._layout.places[column] for column in columns]].set_axis(columns, axis=1)
-
-    def _as_numbers(self, part: pd.DataFrame, column: int) -> np.ndarray | ValueError:
-        if part[column].dtype.kind == "f":
-            return part[column].to_numpy(copy=True)  # or it would keep its neighbours in memory
-        try:
-            dialect = dataclasses.replace(self._dialect, decimal=self._mark)
-            return Columns(Layout(self.names, part, []), self._sheet, dialect).numbers(column)
         except ValueError as error:
             return error
 
+    def _text_type(self, column: int) -> pa.DataType:
+        return FEW_TEXTS if 4 * self._body[column].nunique() < len(self._body) else pa.large_string()
+
     def load(self, numbers: Iterable[int], others: Iterable[int]) -> None:
-        wanted = {(k, self._mark is not None) for k in numbers} | {(k, False) for k in others}
-        pieces: dict[tuple[int, bool], list[Any]] = {key: [] for key in wanted - set(self._loaded)}
-        columns, lines, notes = sorted({column for column, _ in pieces}), [], list[str]()
-        only_numbers = {column for column in columns if (column, False) not in pieces}
-        for block in (
-            blocks(self._source, self._dialect.encoding, self._first_line, self._dialect.progress)
-            if columns
-            else ()
-        ):
-            part = self._parsed(block, only_numbers, columns, notes)
-            part = self._repaired(block, columns, notes) if part is None else part
-            if len(part):
-                lines.append(part.index.to_numpy(np.uint32))
-                for (column, numeric), own in pieces.items():
-                    own.append(self._as_numbers(part, column) if numeric else _categories(part[column]))
-        index = pd.Index(np.concatenate(lines)) if lines else None
-        while pieces:
-            (column, numeric), own = pieces.popitem()
-            error = next((piece for piece in own if isinstance(piece, ValueError)), None)
-            join = np.concatenate if numeric else union_categoricals
-            self._loaded[column, numeric] = error or pd.Series(join(own), index, copy=False)
+        if self._mark is None:
+            numbers, others = (), (*numbers, *others)
+        as_numbers: Pieces = {k: [] for k in numbers if k not in self._numbers}
+        as_text: Pieces = {k: [] for k in others if k not in self._texts}
+        types = dict.fromkeys(as_numbers, pa.float64()) | {k: self._text_type(k) for k in as_text}
+        if not types:
+            return
+        read = blocks(self._source, self._dialect.encoding, self._first_line, self._dialect.progress)
+        lines, notes = list[pd.Index](), list[str]()
+        for part, own_notes in _parts(partial(self._parser.parse, types=types), read):
+            notes += own_notes
+            if len(part.lines):
+                lines.append(part.lines)
+                for column, pieces in as_numbers.items():
+                    pieces.append(self._as_numbers(part, column))
+                for column, pieces in as_text.items():
+                    pieces.append(part.cells[column])
+        self._lines = lines[0].append(lines[1:])
+        self._texts |= {column: _chained(pieces) for column, pieces in as_text.items()}
+        while as_numbers:  # one at a time, so that the table is never held twice
+            column, pieces = as_numbers.popitem()
+            error = next((piece for piece in pieces if isinstance(piece, ValueError)), None)
+            self._numbers[column] = error or np.require(_chained(pieces).to_numpy(), requirements="W")
         self.notes += _summed(notes)
 
 
-def _categories(cells: pd.Series) -> pd.Categorical:
-    coded = pd.Categorical(cells)
-    return pd.Categorical.from_codes(coded.codes, pd.Index(coded.categories, dtype="string"), validate=False)
+def _chained(pieces: list[pa.ChunkedArray]) -> pa.ChunkedArray:
+    return pa.chunked_array([chunk for piece in pieces for chunk in piece.chunks])
 
 
 class _LargeParquet(Columns):
@@ -177,12 +161,16 @@ class _LargeParquet(Columns):
     def __len__(self) -> int:
         return self._file.metadata.num_rows
 
-    def _column(self, column: int, as_numbers: bool = False) -> pd.Series:
+    def _column(self, column: int) -> pd.Series:
         cells = self._file.read([self._file.schema_arrow.names[column]])[0]
-        return cells.to_pandas(strings_to_categorical=True).set_axis(pd.RangeIndex(1, len(self) + 1))
+        return cells.to_pandas(strings_to_categorical=True)
+
+    def _line(self, row: int) -> int:
+        return row + 1
 
 
 def _large_text(source: Source, dialect: Dialect, wanted: Sequence[str], start: bytes) -> Columns | None:
+    start = first_lines(start, _SAMPLE_LINES)
     lines = start.split(b"\n")
     if len(lines) < 100 or b"\0" in start or b"\r" in start.replace(b"\r\n", b""):
         return None

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from kshape.tables._dates import is_date
 from kshape.tables._numbers import is_missing, is_number
 
 _SEARCHED_ROWS = 200
+_FEW_ROWS = 1000
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean)\W*", re.IGNORECASE)
 _UNIT = re.compile(
     r"[-–%$€£]+|[(\[].*[)\]]|pct|percent|bps?|usd|eur|gbp|index|units?|days|years", re.IGNORECASE
@@ -26,18 +28,25 @@ class Layout(NamedTuple):
     places: tuple[int, ...] = ()  # the sheet's column for each name
 
 
+@lru_cache(maxsize=4096)
 def normalised(name: str) -> str:
     """A column's name without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def _filled(cells: pd.DataFrame) -> np.ndarray:
+    # pandas compares long columns faster, but at a fixed cost for each.
+    return cells.to_numpy() != "" if len(cells) < _FEW_ROWS else (cells != "").to_numpy(bool)
+
+
 def trimmed(cells: pd.DataFrame) -> pd.DataFrame:
     """Without the spaces around cells, and without empty rows and columns."""
     cells = cells.apply(lambda column: column.str.strip())
-    filled = (cells != "").to_numpy(bool)
+    filled = _filled(cells)
     return cells.loc[filled.any(1), filled.any(0)]
 
 
+@lru_cache(maxsize=4096)
 def is_value(text: str) -> bool:
     return is_number(text) or is_date(text)
 
@@ -93,7 +102,7 @@ def _has_years_as_names(row: list[str]) -> bool:
 
 
 def data_rows(header: list[str], body: pd.DataFrame, notes: list[str], at_end: bool = True) -> pd.DataFrame:
-    filled, first = (body != "").to_numpy(bool), body.iloc[:, 0]
+    filled, first = _filled(body), body.iloc[:, 0]
     named = np.flatnonzero([cell != "" for cell in header])
     skipped = {
         "repeat the header": (body.iloc[:, named] == [header[k] for k in named]).to_numpy(bool).all(1),
@@ -119,7 +128,7 @@ def data_rows(header: list[str], body: pd.DataFrame, notes: list[str], at_end: b
 
 
 def _aligned_header(header: list[str], body: pd.DataFrame) -> list[str]:
-    filled, named = (body != "").to_numpy(bool), np.flatnonzero([cell != "" for cell in header])
+    filled, named = _filled(body), np.flatnonzero([cell != "" for cell in header])
     if (extra := filled[:, named[-1] + 1 :].any(1)).any():
         if (
             not extra.all()
@@ -181,7 +190,7 @@ def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -
 
     body = data_rows(header, body, notes)
     spelt = dict(zip(cells.columns, rows[start], strict=True))
-    header, filled = _aligned_header(header, body), (body != "").to_numpy(bool)
+    header, filled = _aligned_header(header, body), _filled(body)
     used = [k for k, name in enumerate(header) if name or filled[:, k].any()]
     titles = [[cell for cell in row if cell] for row in rows[:start]]
     names = [re.sub(r"\s+", " ", header[k]) for k in used]

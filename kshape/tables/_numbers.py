@@ -61,7 +61,7 @@ def parse_number(text: str, decimal: str) -> float:
 
 
 def is_number(text: str) -> bool:
-    return any(not np.isnan(parse_number(text, decimal)) for decimal in ".,")
+    return bool(re.fullmatch(_PLAIN, text)) or any(not np.isnan(parse_number(text, mark)) for mark in ".,")
 
 
 def parse_numbers(texts: np.ndarray, decimal: str) -> np.ndarray:

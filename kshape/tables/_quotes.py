@@ -9,10 +9,11 @@ import pandas as pd
 
 from kshape.tables._columns import Columns, Dialect, naming, with_notes
 from kshape.tables._conflicts import reconciled_expiry, require_same_types, trading_dates
-from kshape.tables._dates import is_date, parse_date, parse_dates
+from kshape.tables._dates import is_date, parse_date, parse_dates, whole_days
 from kshape.tables._files import Source
 from kshape.tables._large import open_table
-from kshape.tables._vendors import PRICES, SIDES, from_symbols, from_titles, identify
+from kshape.tables._texts import Coded, spelt_out
+from kshape.tables._vendors import PRICES, SIDES, from_symbols, from_titles, identify, without_strikes
 
 _NUMBERS = ("strike", "settlement", "forward", "spot", "rate", "discount")
 _FLAGS = ("am_settlement", "ss_flag")
@@ -43,7 +44,7 @@ def _names_underlying(table: Columns, column: int) -> bool:
 
 def _texts(codes: np.ndarray, texts: Iterable[str | None]) -> pd.Series:
     """Missing where the code is −1."""
-    return pd.Series([*texts, None]).take(codes).reset_index(drop=True)
+    return spelt_out(Coded(codes, np.array(list(texts), object))).to_pandas()
 
 
 def _sides(codes: np.ndarray, texts: Iterable[object]) -> np.ndarray:
@@ -73,7 +74,9 @@ def _contract_fields(table: Columns, fields: dict[str, int]) -> dict[str, Any]:
         found["type"] = _sides(*table.distinct(fields["type"]))
     if "root" in fields:
         found["root"] = _texts(*table.distinct(fields["root"]))
-    codes, texts = table.distinct(fields["symbol"]) if "symbol" in fields else (np.zeros(0, int), np.zeros(0))
+    codes, texts = np.zeros(0, int), np.zeros(0)
+    if "symbol" in fields:
+        codes, texts = without_strikes(table.strings(fields["symbol"]))
     symbols = from_symbols(texts)
     if "underlying" in fields and not (symbols is not None and fields["underlying"] == fields["symbol"]):
         _require_one_underlying(table, fields["underlying"])
@@ -90,7 +93,7 @@ def _contract_fields(table: Columns, fields: dict[str, int]) -> dict[str, Any]:
 
 def _dates_and_times(table: Columns, fields: dict[str, int]) -> dict[str, np.ndarray]:
     stamps = table.dates(fields["date"], modern=True)
-    days = stamps.astype("datetime64[D]").astype(stamps.dtype)
+    days = whole_days(stamps)
     times = stamps - days
     if fields.get("time", fields["date"]) != fields["date"] and not (times > np.timedelta64(0)).any():
         codes, texts = table.distinct(fields["time"])
@@ -175,7 +178,7 @@ def _read_one(
     shared = _shared_fields(table, fields, given) | {name: table.numbers(table.find(name)) for name in keep}
     quotes = _long_form(table, fields, shared)
     for name in ("date", "expiry"):
-        quotes[name] = quotes[name].to_numpy().astype("datetime64[D]").astype("datetime64[s]")
+        quotes[name] = whole_days(quotes[name].to_numpy())
     if (
         table.matching("strike_price")
         and table.first_of(["cp_flag", "exdate"]) is not None

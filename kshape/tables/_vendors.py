@@ -1,14 +1,18 @@
 """Which columns of an option table hold what, under the names that vendors use."""
 
 import re
+import string
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from kshape.tables._columns import Columns
 from kshape.tables._dates import parse_date
 from kshape.tables._numbers import parse_number
+from kshape.tables._texts import Coded, coded
 
 PRICES = ("bid", "ask", "mid")
 SIDES = ("call", "put")
@@ -40,6 +44,7 @@ FIELDS = (*_NAMES, *(f"{side}_{price}" for side in SIDES for price in PRICES))
 _OCC_SYMBOL = r"^(?:O:)?(?P<root>[A-Z][A-Z0-9.]{0,5}?)\s*(?P<expiry>\d{6})(?P<type>[CP])(?P<strike>\d+)$"
 # Until 2010: a root, and a letter each for the month and the strike.
 _OLD_SYMBOL = r"^\+?(?P<root>[A-Z]{1,5})[. -][A-X][A-Z0-9](?:-E)?$"
+_ZERO, _NOTHING = pa.scalar("0", pa.large_string()), pa.scalar("", pa.large_string())
 _MARKET_OPENS = np.timedelta64(9 * 60 + 30, "m")
 _TITLE_DATE = re.compile(
     r"[a-z]{3,9}\.? \d\d?,? \d{4}|\d\d? [a-z]{3,9},? \d{4}|\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}", re.IGNORECASE
@@ -73,6 +78,16 @@ def identify(table: Columns, mapping: Mapping[str, str]) -> dict[str, int]:
         ):
             found |= {f"call_{price}": found.pop(price), f"put_{price}": second[0]}
     return {field: column for field, column in found.items() if column is not None}
+
+
+def without_strikes(symbols: pa.ChunkedArray) -> Coded:
+    """Distinct symbols, where those that differ in their strike alone count as one, and end in 0."""
+    stems = pc.ascii_rtrim(symbols, string.digits)
+    has_strike = pc.greater(pc.subtract(pc.binary_length(symbols), pc.binary_length(stems)), 1)
+    if not pc.all(has_strike).as_py():
+        return coded(pc.if_else(has_strike, pc.binary_join_element_wise(stems, _ZERO, _NOTHING), symbols))
+    codes, texts = coded(stems)
+    return Coded(codes, texts + "0")
 
 
 def from_symbols(symbols: np.ndarray) -> pd.DataFrame | None:

@@ -1,0 +1,126 @@
+"""One block of a large text file, as columns: by pyarrow if it is ordinary, and else as a small file is."""
+
+import contextlib
+import csv
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from kshape.tables._blocks import Lines
+from kshape.tables._files import decoded, text_sheet
+from kshape.tables._layout import Layout, data_rows
+from kshape.tables._numbers import MISSING
+
+FEW_TEXTS = pa.dictionary(pa.int32(), pa.string())
+_NULLS = sorted({spelt for text in MISSING for spelt in (text, text.upper(), text.title())} | {"NaN"})
+
+Types = dict[int, pa.DataType]  # by column
+
+
+class Part(NamedTuple):
+    lines: pd.Index
+    cells: dict[int, pa.ChunkedArray]  # a column that did not parse as numbers is left as text
+
+
+def _line_numbers(block: Lines, data: bytes, rows: int) -> pd.Index | None:
+    """Of the rows that pyarrow found, which passes over empty lines. None if a row spans lines."""
+    numbers = pd.RangeIndex(block.first, block.first + block.count)
+    if rows != block.count:
+        characters = np.frombuffer(data, np.uint8)
+        ends = np.flatnonzero(characters == ord("\n"))
+        numbers = numbers[np.diff(ends, prepend=-1) - (characters[ends - 1] == ord("\r")) > 1]
+    return numbers if len(numbers) == rows else None
+
+
+def _has_blank(cells: pa.ChunkedArray) -> bool:
+    if cells.type == pa.float64():
+        return cells.null_count > 0
+    texts = [chunk.dictionary for chunk in cells.chunks] if cells.type == FEW_TEXTS else [cells]
+    return any(pc.min(pc.binary_length(own)).as_py() == 0 for own in texts)
+
+
+class BlockParser:
+    def __init__(self, layout: Layout, lines: list[bytes], delimiter: str, decimal: str) -> None:
+        """`lines` are the file's first, in which `layout` was found."""
+        self._layout, self._delimiter, self._decimal = layout, delimiter, decimal
+        first = int(layout.body.index[0]) - 1
+        self._width = len(next(csv.reader([lines[first].decode("latin-1")], delimiter=delimiter)))
+        self._header = lines[max(first - 1, 0)].rstrip(b"\r").removeprefix(b"\xef\xbb\xbf")
+        self._frequency = np.bincount(np.frombuffer(b"\n".join(lines[first:]), np.uint8), minlength=256)
+
+    def _holds(self, data: bytes, mark: bytes) -> bool:
+        """A search for one byte is many times as fast, so the mark's rarest is looked for first."""
+        return min(mark, key=self._frequency.__getitem__) in data and mark in data
+
+    def _starts_a_line(self, data: bytes, mark: bytes) -> bool:
+        return data.startswith(mark) or self._holds(data, b"\n" + mark)
+
+    def _table(self, data: bytes, types: Types) -> pa.Table | None:
+        named = {str(self._layout.places[column]): kind for column, kind in types.items()}
+        try:
+            return pa.csv.read_csv(
+                pa.BufferReader(data),
+                pa.csv.ReadOptions(column_names=list(map(str, range(self._width))), use_threads=False),
+                pa.csv.ParseOptions(delimiter=self._delimiter),
+                pa.csv.ConvertOptions(
+                    column_types=named,
+                    include_columns=list(named),
+                    null_values=_NULLS,
+                    decimal_point=self._decimal,
+                ),
+            )
+        except pa.ArrowException:
+            as_text = {column: FEW_TEXTS if kind == pa.float64() else kind for column, kind in types.items()}
+            return None if as_text == types else self._table(data, as_text)
+
+    def _ordinary(self, block: Lines, types: Types, notes: list[str]) -> Part | None:
+        """None if the block is unusual."""
+        data, repeats = block.data, 0
+        if block.at_end or self._starts_a_line(data, b"# "):
+            return None
+        if self._header.strip() and self._holds(data, self._header):
+            data, repeats = data.replace(self._header, b""), data.count(self._header)
+        table = self._table(data, types)
+        if table is None or (lines := _line_numbers(block, data, len(table))) is None:
+            return None
+        empty_row = self._delimiter.encode() * (self._width - 1)
+        if all(map(_has_blank, table.columns)) and self._starts_a_line(data, empty_row):
+            return None
+        if repeats:
+            line = block.first + block.data.count(b"\n", 0, block.data.find(self._header))
+            notes.append(f"{repeats:,} line(s) that repeat the header were skipped, from line {line}.")
+        return Part(lines, dict(zip(types, table.columns, strict=True)))
+
+    def _repaired(self, block: Lines, types: Types, notes: list[str]) -> Part:
+        header, text = list(self._layout.header), decoded(block.data, None, notes)
+        if not text.strip():
+            return Part(pd.RangeIndex(0), {})
+        cells = text_sheet(text, notes, self._delimiter, block.first).cells
+        cells = cells.reindex(columns=range(max(len(header), cells.shape[1])), fill_value="")
+        cells = cells.apply(lambda column: column.str.strip())
+        cells = cells[(cells != "").any(axis=1)]
+        cells = data_rows(header + [""] * (cells.shape[1] - len(header)), cells, notes, block.at_end)
+        if (extra := (cells.iloc[:, len(header) :] != "").any(axis=1)).any():
+            raise ValueError(f"line {extra.idxmax()} has more cells than the header has names")
+        texts = {
+            k: pa.chunked_array([cells[self._layout.places[k]].tolist()], pa.large_string()) for k in types
+        }
+        return Part(cells.index, {k: _converted(texts[k], kind, self._decimal) for k, kind in types.items()})
+
+    def parse(self, block: Lines, types: Types) -> tuple[Part, list[str]]:
+        """And notes on the lines that were skipped."""
+        notes: list[str] = []
+        return self._ordinary(block, types, notes) or self._repaired(block, types, notes), notes
+
+
+def _converted(texts: pa.ChunkedArray, kind: pa.DataType, decimal: str) -> pa.ChunkedArray:
+    if kind == FEW_TEXTS:
+        return texts.cast(pa.string()).dictionary_encode()
+    if kind == pa.float64() and decimal == ".":
+        with contextlib.suppress(pa.ArrowInvalid):
+            return texts.cast(kind)
+    return texts
