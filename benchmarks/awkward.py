@@ -80,8 +80,8 @@ def poisson_x(rng: Rng, n: int) -> Any:
     return rng.poisson(1.5, n), rng.exponential(size=n), {}
 
 
-def trending(rng: Rng, n: int) -> Any:
-    return np.arange(n), autoregressive(rng, n, 0.8), {"hac": True}
+def trending(rng: Rng, n: int, *, rho: float) -> Any:
+    return np.arange(n), autoregressive(rng, n, rho), {"hac": True}
 
 
 def both_persistent(rng: Rng, n: int) -> Any:
@@ -110,7 +110,9 @@ def panel(rng: Rng, n: int, *, periods: int, ways: int) -> Any:
     too."""
     units = n // periods
     unit, period = np.tile(np.arange(units), periods), np.repeat(np.arange(periods), units)
-    effects = rng.standard_normal(units)[unit] + rng.standard_normal(periods)[period]
+    of_unit, of_period = rng.standard_normal(units)[unit], rng.standard_normal(periods)[period]
+    # The level is the one at average effects: the population's in a way that is clustered, else the sample's.
+    effects = of_unit - (ways < 1) * of_unit.mean() + of_period - (ways < 2) * of_period.mean()
     x, noise = (autoregressive(rng, (periods, units), 0.5).ravel() for _ in range(2))
     if ways == 2:
         loadings = rng.standard_normal(units)[unit]
@@ -181,7 +183,8 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
     "3 steps of 5 at random places †": (400, partial(staircase, steps=3, height=5), 0, ("increasing",)),
     "8 steps of 1 †": (400, partial(staircase, steps=8, height=1), 0, ("increasing",)),
     "3 kinks †": (400, partial(staircase, steps=3, height=5, convex=True), 0, ("convex",)),
-    "AR(1) errors at 0.8, x is time, HAC": (300, trending, 0, SHAPES),
+    "AR(1) errors at 0.8, x is time, HAC": (300, partial(trending, rho=0.8), 0, SHAPES),
+    "AR(1) errors at 0.9, x is time, HAC": (400, partial(trending, rho=0.9), 0, SHAPES),
     "AR(1) x at 0.95 and errors at 0.9, HAC": (500, both_persistent, 0, SHAPES),
     "50 clusters of sizes ∝ 1/k": (2000, unequal_clusters, 0, SHAPES),
     "40 clusters with their own slopes and lognormal effects": (500, cluster_slopes, 0, SHAPES),
@@ -189,16 +192,16 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
         500,
         partial(panel, periods=10, ways=1),
         0,
-        SHAPES[1:],
+        SHAPES,
     ),
-    "two-way effects, 2 periods, clustered by unit": (400, partial(panel, periods=2, ways=1), 0, SHAPES[1:]),
+    "two-way effects, 2 periods, clustered by unit": (400, partial(panel, periods=2, ways=1), 0, SHAPES),
     "two-way effects, 25 periods, clustered both ways": (
         1000,
         partial(panel, periods=25, ways=2),
         0,
-        SHAPES[1:],
+        SHAPES,
     ),
-    "two-way effects, 5 periods, not clustered": (500, partial(panel, periods=5, ways=0), 0, SHAPES[1:]),
+    "two-way effects, 5 periods, not clustered": (500, partial(panel, periods=5, ways=0), 0, SHAPES),
 }
 # name: (N, a function that draws a sample and returns the p-value of each null)
 AWKWARD: dict[str, tuple[int, Callable[[Rng, int], dict[str, float]]]] = {

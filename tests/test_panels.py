@@ -77,8 +77,8 @@ def test_effects_remove_a_confounder_and_leave_a_kink(frame):
 
 def test_dummies_for_the_clusters_do_not_hide_a_clear_slope(rng):
     unit = np.arange(1000) // 20
-    x, noise = rng.normal(size=(2, 1000))
-    y = -0.3 * x + rng.normal(size=50)[unit] + noise
+    x = rng.uniform(-1, 1, 1000)
+    y = -0.4 * x + rng.normal(size=50)[unit] + rng.normal(size=1000)
     with_dummies = regression(x, y, "increasing", controls=np.eye(50)[unit, 1:], clusters=unit)
     absorbed = regression(x, y, "increasing", absorb=unit, clusters=unit[:, None])
     assert max(with_dummies.pvalue, absorbed.pvalue) < 1e-6

@@ -37,6 +37,10 @@ MOST_STRENGTHENING = 0.25
 # A sample whose mean errs against its long tail has seen too little of that tail. The skewness of clusters,
 # periods and a fit's scores is raised by this share wherever it weakens the evidence.
 HIDDEN_SKEWNESS = 1.0
+# An estimate is a plain mean, and no contrast, if its weights keep this share of their absolute sum.
+PLAIN_MEAN = 0.9
+# The correction of Bartlett's variance has a pole at an autocorrelation of 1, and stops at this one.
+MOST_PERSISTENCE = 0.95
 # A fit's scores owe some skewness to the fit's own error, and a few rows carry each of its estimates. Their
 # skewness must stand out from this many times its sampling variance.
 FIT_SKEWNESS_DOUBT = 2.0

@@ -5,7 +5,7 @@ from kshape._fitting.estimators import fit_least_squares, fit_mean_variance
 from kshape._fitting.features import Basis, build_basis
 from kshape._fitting.fit import Fit, as_fit, model_of, predict, rows_of
 from kshape._fitting.model import TOLERANCE, Model, fit_rows, fit_valid_rows, refitted
-from kshape._fitting.moments import Moments, moments_by_fold, row_weights
+from kshape._fitting.moments import Moments, moments_by_fold, moments_of_differences, row_weights
 from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
 from kshape._fitting.rows import Block, OnHost, Rows, Sharded, Streamed
 from kshape._fitting.spectrum import decompose, default_lams, held_out_loss, held_out_losses, lam_at_edf
@@ -41,6 +41,7 @@ __all__ = [
     "lam_at_edf",
     "model_of",
     "moments_by_fold",
+    "moments_of_differences",
     "predict",
     "refitted",
     "row_weights",

@@ -5,7 +5,9 @@ block and is eliminated exactly. What remains is solved directly if it is small,
 gradients.
 """
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from kshape._base.arrays import Array, padded
 _MAX_DIRECT = 1000
 _TOLERANCE = 1e-9
 _MAX_STEPS = 5000
+_COLUMNS_AT_ONCE = 8  # each step reads the levels in no order, so they should fit in a CPU's cache
 
 
 def _conjugate_gradients(
@@ -85,9 +88,15 @@ class FixedEffects:
             root = vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11] * diagonal[:, None])
             return root @ (root.T @ target)
         back = self._between.T.tocsr()
-        return _conjugate_gradients(
-            lambda v: self._rest @ v - back @ (averaging @ v), diagonal, target, scale
-        )
+
+        def solved(start: int) -> np.ndarray:
+            own = slice(start, start + _COLUMNS_AT_ONCE)
+            return _conjugate_gradients(
+                lambda v: self._rest @ v - back @ (averaging @ v), diagonal, target[:, own], scale[own]
+            )
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return np.hstack(list(pool.map(solved, range(0, target.shape[1], _COLUMNS_AT_ONCE))))
 
     def solve(self, sums: Float[np.ndarray, "levels n"]) -> Float[np.ndarray, "levels n"]:
         """Effects whose weighted mean over the rows is zero, so that removing them keeps a column's mean."""

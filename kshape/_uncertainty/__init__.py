@@ -10,7 +10,7 @@ from kshape._uncertainty.dependence import (
     checked_dependence,
     cluster_codes,
 )
-from kshape._uncertainty.estimates import Estimates, Noise, Scores, derivative_of, derivative_on_host
+from kshape._uncertainty.estimates import Estimates, Level, Noise, Scores, derivative_of, derivative_on_host
 from kshape._uncertainty.law import simulate_law
 from kshape._uncertainty.noise import cell_moments, smooth_noise
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
@@ -18,7 +18,13 @@ from kshape._uncertainty.scorers import FitScorer, RowTerms
 from kshape._uncertainty.scores import fit_scores, series_scores, with_smoothing_bias
 from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan, report_failures, simulate
 from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, spread, t_ratios
-from kshape._uncertainty.working import Persistence, autoregression, cluster_effects, persistence
+from kshape._uncertainty.working import (
+    Persistence,
+    autoregression,
+    cluster_effects,
+    level_of_clusters,
+    persistence,
+)
 
 __all__ = [
     "DEFAULT_DRAWS",
@@ -28,6 +34,7 @@ __all__ = [
     "Estimates",
     "FitScorer",
     "Independent",
+    "Level",
     "Noise",
     "Persistence",
     "Plan",
@@ -48,6 +55,7 @@ __all__ = [
     "derivative_on_host",
     "deviation_bound",
     "fit_scores",
+    "level_of_clusters",
     "make_plan",
     "matrix_root",
     "omega_of",

@@ -40,6 +40,15 @@ class Noise(NamedTuple):
     margin: float  # the relative standard error of the skewness
 
 
+class Level(NamedTuple):
+    """What a model of cluster effects says of a plain mean. It weighs all clusters alike, as the mean may
+    not."""
+
+    df: float  # that it adds to those of the robust variance
+    gamma: float  # as in `Skew`
+    rho: float
+
+
 class Scores(NamedTuple):
     """The covariance of √N times the mean score, and what small-sample corrections need."""
 
@@ -56,6 +65,7 @@ class Scores(NamedTuple):
     of_fit: bool | Array = False  # the estimates are a penalised fit's own, and not plain means
     noise: Noise | None = None  # if set, `covariance` holds its smooth variances, and no units are needed
     ways: tuple[Any, ...] = ()  # with two-way clusters, the `Scores` of each way alone
+    level: Level | None = None
 
     @property
     def for_draws(self) -> Float[Array, "k k"]:

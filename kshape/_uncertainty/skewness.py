@@ -17,9 +17,11 @@ _GAMMA_LAW_AT_ONE = float(np.sqrt(2 * (np.log(2.5) - 0.6)) / 1.5)
 
 
 class Skew(NamedTuple):
-    gamma: Float[Array, " n"]
-    rho: Float[Array, " n"]
-    cautious_rho: Float[Array, " n"]  # used in its place where it gives the weaker evidence
+    """Each field is one number, or one for each estimate."""
+
+    gamma: Scalar
+    rho: Scalar
+    cautious_rho: Scalar  # used in its place where it gives the weaker evidence
     margin: Scalar  # the relative standard error of all three
     trust: Scalar  # how much of the correction is made where it strengthens the evidence
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, array_module, without_gradient
 from kshape._base.errors import OUT_OF_RANGE
-from kshape._uncertainty.estimates import Noise, Scores
+from kshape._uncertainty.estimates import Level, Noise, Scores
 from kshape._uncertainty.skewness import Skew, beyond_chance, unskewed
 
 _INFINITE_DF = 1e9
@@ -65,7 +65,7 @@ class _Variance(NamedTuple):
 
 
 def _is_plain_mean(loadings: Float[Array, "n k"]) -> Bool[Array, " n"]:
-    return abs(loadings.sum(1)) > 0.9 * array_module(loadings).abs(loadings).sum(1)
+    return abs(loadings.sum(1)) > constants.PLAIN_MEAN * array_module(loadings).abs(loadings).sum(1)
 
 
 def _standardised(units: Float[Array, "units k"], loadings: Float[Array, "n k"]) -> Float[Array, "units n"]:
@@ -100,7 +100,7 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
         )
     if scores.autocovariances is not None and scores.lag is not None:
         level, first = (_quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
-        persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, 0.95)
+        persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, constants.MOST_PERSISTENCE)
         variance /= _bartlett_share(persistence, scores.lag)
         # Both Bartlett's sum and that correction are estimates.
         of_correction = 2 * persistence * (1 + persistence) / ((1 - persistence) * scores.n_obs)
@@ -156,12 +156,19 @@ def _steadied(
     modelled = _quadratic_forms(loadings, working) / scores.n_obs
     ratio = robust.value / modelled.clip(min=1e-140)
     excess, shortfall = (ratio - 1).clip(0.0, 1e100), (1 - ratio).clip(min=0.0)
-    # The model's variance of a plain mean rests on the same cluster effects as the robust one.
-    model_df = scores.working_df * ~_is_plain_mean(loadings)
+    level_df = scores.working_df if scores.level is None else scores.level.df
+    model_df = np.where(_is_plain_mean(loadings), level_df, scores.working_df)
     excess = np.asarray(beyond_chance(excess, (model_df > 0) * 2 / robust.df.clip(min=1.0)))
     distrust = robust.df / (constants.WORKING_MODEL_DF + robust.df)
     variance = np.maximum(modelled * (1 + excess - distrust * shortfall), robust.value * (modelled < 1e-140))
     return _Variance(variance, robust.df + model_df / (1 + excess) ** 2, robust.skew)
+
+
+def _with_level_skew(skew: Skew, level: Level, loadings: Float[Array, "n k"]) -> Skew:
+    """Plain means share the clusters' effects, whose skewness the whole sample shows best."""
+    of_level = Skew(level.gamma, level.rho, level.rho, constants.HIDDEN_SKEWNESS, trust=0.0)
+    plain = _is_plain_mean(loadings)
+    return Skew(*(np.where(plain, shared, own) for shared, own in zip(of_level, skew, strict=True)))
 
 
 def _floored(
@@ -186,6 +193,8 @@ def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
     variance, df, skew = (
         robust if scores.working is None else _steadied(robust, scores, scores.working, loadings)
     )
+    if scores.level is not None and skew is not None:
+        skew = _with_level_skew(skew, scores.level, loadings)
     if scores.under_null is not None:
         variance, df, skew = _floored(_Variance(variance, df, skew), scores, scores.under_null, loadings)
     positive = variance > 0

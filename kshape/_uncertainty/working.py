@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from kshape._uncertainty.estimates import Level
+
 _MAX_DENSE = 4_000_000  # entries. With more rows or clusters than that allows, no model is needed
 # A smoother H takes 2·tr H − tr H² from its residuals, which for a spline is this many times tr H.
 _ABSORBED_PER_EDF = 1.25
@@ -50,6 +52,26 @@ def cluster_effects(
     variance = np.average(products, weights=1 - 1 / size)
     exposure = _by_cell(clusters, len(size), cell, cells, mass)
     return max(float(variance), 0.0), exposure.T @ exposure
+
+
+def level_of_clusters(
+    noise: Float[np.ndarray, " rows"],
+    clusters: Int[np.ndarray, " rows"],
+    mass: np.ndarray,
+    counts: np.ndarray,
+) -> Level:
+    """From the clusters' means of `noise`, each in units of its own standard deviation."""
+    total = np.bincount(clusters, mass)
+    means = np.bincount(clusters, mass * noise) / total
+    exposure = np.bincount(clusters, mass**2 / counts) / total**2
+    within = mass @ (noise - means[clusters]) ** 2 / max(total @ (1 - exposure), 1e-100)
+    between = max(means.var() - within * exposure.mean(), 0.0)
+    deviation = np.sqrt(between + within * exposure) + 1e-140
+    effects = (means - means.mean()) / deviation
+    skewness = np.mean((effects / (effects.std() + 1e-100)) ** 3)
+    parts = total * deviation / np.linalg.norm(total * deviation)
+    unused = len(total) - 1 / np.sum(parts**4)  # clusters too small to count in the robust variance
+    return Level(df=unused / 2, gamma=skewness * np.sum(parts**3), rho=skewness * parts.mean())
 
 
 def _autocorrelated(columns: Float[np.ndarray, "rows cells"], rho: float) -> Float[np.ndarray, "cells cells"]:

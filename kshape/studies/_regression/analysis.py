@@ -27,6 +27,7 @@ from kshape.studies._regression.errors import (
     cell_noise,
     independent_errors,
     least_variance,
+    level_model,
     working_covariance,
     working_df,
 )
@@ -36,7 +37,9 @@ from kshape.studies._regression.means import (
     cell_design,
     cell_means,
     is_adjusted,
+    mean_design,
     restoring_factor,
+    uncertain_effects,
 )
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
@@ -82,8 +85,28 @@ class Analysis(NamedTuple):
         return derivative_on_host(self.smoother.model, points, index).shifted(self.sample.mean * (order == 0))
 
 
-def _robust_scores(sample: Sample, smoother: Smoother, scorer: CellScorer, dependence: Dependence) -> Scores:
-    extras = smoother.cell_of_row, restoring_factor(sample, float(smoother.model.edf))
+def _robust_scores(
+    sample: Sample,
+    cells: Cells,
+    design: CellDesign | None,
+    smoother: Smoother,
+    dependence: Dependence,
+    *,
+    printed: bool,
+) -> Scores:
+    model, row_effects = smoother.model, uncertain_effects(sample, smoother.model)
+    # The plain means of independent rows need no scores of their own.
+    capacity = cells.capacity if design is not None and (is_adjusted(sample) or not sample.independent) else 0
+    scorer = CellScorer(
+        model=model,
+        leverage=float(not printed),
+        effects=design.effects if design is not None else None,
+        mean_design=None if row_effects is None else mean_design(cells, model, capacity),
+        capacity=capacity,
+        unbiased=design is not None
+        and (sample.clustered or sample.serial),  # the working covariance supplies the caution
+    )
+    extras = smoother.cell_of_row, restoring_factor(sample, float(model.edf)), row_effects
     scores = to_host(dependence.scores(scorer, smoother.rows, extras))
     if sample.clusters is None and (smoother.row_of is not None or sample.counts is not None):
         scores = scores._replace(units=None)  # each row of the fit stands for many
@@ -108,7 +131,11 @@ def estimate(question: Question, analysis: Analysis) -> CellMeans | None:
         )
         under_null = least * design.inverse @ design.gram @ design.inverse if least else None
         errors = scores().projected(means.loadings)
-        errors = errors._replace(working=working, working_df=working_df(cells, sample), under_null=under_null)
+        errors = errors._replace(
+            working=working, working_df=working_df(cells, sample, analysis.serial), under_null=under_null
+        )
+        if sample.clustered:
+            errors = errors._replace(level=level_model(sample, analysis.smoother.model, residuals))
     if sample.x.shape[1] > 1:
         errors = errors.plus(bias_allowance(scores(), means, analysis.smoother.model))
     return CellMeans(Estimates(means.values, np.eye(len(means.values))), errors)
@@ -130,25 +157,19 @@ def analyse(
         sample, region if in_cells else region._replace(grid=None), 256 if can_merge(sample, kernel) else 64
     )
     smoother = fit_smoother(sample, cells.of_row, kernel=kernel, lam=lam, rank=rank, notes=inquiry.notes)
-    model, residuals, design = smoother.model, residuals_of(smoother, sample), cell_design(cells, sample)
-    # The plain means of independent rows need no scores of their own.
-    capacity = cells.capacity if in_cells and (is_adjusted(sample) or not sample.independent) else 0
-    # With clusters, the working covariance supplies the caution.
-    unbiased = in_cells and sample.clusters is not None
-    scorer = CellScorer(
-        model, float(not question.printed), design.effects if capacity else None, capacity, unbiased
-    )
+    model, residuals = smoother.model, residuals_of(smoother, sample)
+    design = cell_design(cells, sample) if in_cells else None
     two_way = sample.clusters is not None and sample.clusters.shape[1] == 2
     dependence = checked_dependence(smoother.rows, sample.clusters, sample.hac, two_way=two_way)
-    scores = functools.cache(partial(_robust_scores, sample, smoother, scorer, dependence))
+    scores = functools.cache(
+        partial(_robust_scores, sample, cells, design, smoother, dependence, printed=question.printed)
+    )
     serial = None
     if sample.serial:
         rank_of_row = cells.rank_of(sample.x[:, region.axis])
         serial = persistence(residuals, rank_of_row, float(model.edf) - sample.n_controls)
     covariance = dependence.describe(scores)
-    return Analysis(
-        sample, region, cells, smoother, scores, design if in_cells else None, residuals, serial, covariance
-    )
+    return Analysis(sample, region, cells, smoother, scores, design, residuals, serial, covariance)
 
 
 def judge(question: Question, analysis: Analysis, means: CellMeans | None) -> tuple[Verdict, Violations]:

@@ -8,17 +8,19 @@ from kshape._fitting import Model
 from kshape._testing import Question
 from kshape._uncertainty import (
     Estimates,
+    Level,
     Noise,
     Persistence,
     Scores,
     autoregression,
     cell_moments,
     cluster_effects,
+    level_of_clusters,
     smooth_noise,
     with_smoothing_bias,
 )
 from kshape.studies._regression.cells import Cells
-from kshape.studies._regression.means import CellDesign
+from kshape.studies._regression.means import CellDesign, uncertain_effects
 from kshape.studies._regression.sample import Sample
 
 
@@ -72,15 +74,27 @@ def between_share(cells: Cells, sample: Sample, clusters: Int[np.ndarray, " rows
     return float(between / max(repeats @ centred**2, 1e-100)) ** 2
 
 
-def working_df(cells: Cells, sample: Sample) -> float:
+def working_df(cells: Cells, sample: Sample, serial: Persistence | None) -> float:
     """Half the units, less as far as the model rests on the same cluster effects as the robust variance."""
-    if sample.serial:
-        return 0.0
+    if serial is not None:  # its units are the stretches over which the noise forgets
+        rho = abs(serial.rho)
+        return sample.size / 2 * (1 - rho) / (1 + rho) ** 2
     if sample.clusters is None:
         return sample.size / 2
     return max(
         min((own.max() + 1) / 2 * (1 - between_share(cells, sample, own)) for own in sample.clusters.T), 1.0
     )
+
+
+def level_model(sample: Sample, model: Model, residuals: Float[np.ndarray, " rows"]) -> Level:
+    """For the way of clustering in which the mean's error is the larger."""
+    assert sample.clusters is not None
+    effects = uncertain_effects(sample, model)
+    noise = residuals if effects is None else residuals + effects
+    clusters = max(sample.clusters.T, key=lambda own: np.sum(np.bincount(own, sample.mass * noise) ** 2))
+    level = level_of_clusters(noise, clusters, sample.mass, sample.repeats)
+    # With fixed effects, the working covariance has no cluster effects to lend degrees of freedom.
+    return level if effects is None else level._replace(df=0.0)
 
 
 def _dependent_sums(

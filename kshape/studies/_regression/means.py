@@ -53,6 +53,7 @@ class CellScorer(FitScorer):
     """The fit's scores, followed by those of the cells' dummies."""
 
     effects: Float[Array, "levels capacity"] | None
+    mean_design: Float[Array, " width"] | None  # if the fixed effects' own mean is uncertain
     capacity: int = static()
     unbiased: bool = static()  # in place of the more cautious inflation of a left-out residual
 
@@ -61,7 +62,7 @@ class CellScorer(FitScorer):
         return self.model.basis.size + self.capacity
 
     def extended(self, terms: RowTerms, block: Block) -> RowTerms:
-        cell, restored = block.extras
+        cell, restored, row_effects = block.extras
         xp = array_module(terms)
         dummies = (cell[:, None] == np.arange(self.capacity)[None]).astype(float)
         if self.effects is not None and block.levels is not None:
@@ -70,14 +71,32 @@ class CellScorer(FitScorer):
         terms = terms._replace(
             scores=scores, design=xp.hstack([terms.design, dummies * terms.weight[:, None]])
         )
-        if restored is None:
-            return terms
-        return terms._replace(scores=scores * restored[:, None], residual=terms.residual * restored)
+        if restored is not None:
+            terms = terms._replace(scores=scores * restored[:, None], residual=terms.residual * restored)
+        if self.mean_design is not None:
+            of_level = (terms.weight * row_effects)[:, None] * self.mean_design[None]
+            terms = terms._replace(scores=terms.scores + of_level)
+        return terms
 
     def inflation(self, leverage: Float[Array, " units"]) -> Float[Array, " units"]:
         if self.unbiased:
             return (1 - leverage) ** -0.5
         return (1 / (1 - leverage)).clip(max=constants.ISOLATED_INFLATION * (1 - leverage) ** -0.5)
+
+
+def uncertain_effects(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | None:
+    """Each row's fixed effects, if rows are dependent. Noise that rows share hides in their effects, so the
+    curve's level is known no better than the mean of those."""
+    if sample.effects is None or model.basis.effects is None or not (sample.serial or sample.clustered):
+        return None
+    of_fit = at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
+    return sample.raw_y - sample.mean - sample.y - of_fit
+
+
+def mean_design(cells: Cells, model: Model, capacity: int) -> Float[np.ndarray, " width"]:
+    """The mean over rows of the whitened features and of the cells' dummies."""
+    of_features = model.quadratic.curvature[len(model.basis.centres)] @ model.root  # the constant's row
+    return np.concatenate([of_features, padded(cells.share.ravel(), cells.capacity)[:capacity]])
 
 
 def _is_nested(levels: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]) -> bool:

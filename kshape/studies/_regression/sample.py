@@ -58,6 +58,10 @@ class Sample(NamedTuple):
         return self.hac is not False and self.hac is not None
 
     @property
+    def clustered(self) -> bool:
+        return self.clusters is not None
+
+    @property
     def independent(self) -> bool:
         return self.clusters is None and not self.serial and self.effects is None
 

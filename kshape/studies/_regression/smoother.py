@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._base.arrays import Array, to_host
-from kshape._base.errors import TuningWarning
 from kshape._base.limits import checked_count
 from kshape._fitting import (
     TOLERANCE,
@@ -20,30 +19,24 @@ from kshape._fitting import (
     Rows,
     Streamed,
     build_basis,
-    decompose,
-    default_lams,
     effects_table,
     fit_valid_rows,
-    held_out_losses,
-    moments_by_fold,
     refitted,
     values_at,
 )
 from kshape._testing import tail_weights, value_ranks
 from kshape.kernels._algebra import KernelLike, as_kernel, describe_kernel
 from kshape.kernels._families import Matern, Warped
+from kshape.studies._regression.penalty import tuned_lam
 from kshape.studies._regression.sample import Sample
 from kshape.studies._shared.scope import Notes
 
 LARGE_SAMPLE = 20_000
 _FINE_BINS = 1024
 _CANDIDATES = 512
-_FOLDS = 5
 _CHUNK = 4096
 _ROWS_AT_ONCE = 2**17
 _TUNING_DAMPING = 4
-# Bands need less bias than prediction does, so λ is this much below the best for prediction.
-_UNDERSMOOTHING = 5.0
 
 
 class Smoother(NamedTuple):
@@ -76,38 +69,6 @@ def _merged_rows(
     side = np.repeat([1.0, -1.0], len(used) // 2)
     block = Block(values_at(centre[used, None]), mean[used] + side * deviation[used], repeats=count[used] / 2)
     return block, cells[used], (np.cumsum(count > 0) - 1)[group]
-
-
-def _tuned_lam(
-    model: Model, rows: Rows, folds: np.ndarray | None, most_edf: float, absorbed: int, notes: Notes
-) -> tuple[float, str]:
-    lams, spectrum = (
-        default_lams(model.basis, model.moments, False),
-        decompose(model.basis, model.moments, False),
-    )
-    edf, training = spectrum.edf(lams), model.moments.loss(False, spectrum.coefs(lams))
-    size, basis = int(model.n_obs), model.basis
-    losses = training.clip(min=0) / (1 - (edf + absorbed).clip(max=size - 0.5) / size) ** 2
-    rule = "generalised cross-validation"
-    if folds is not None:
-        held_out = np.asarray(
-            held_out_losses(basis, to_host(moments_by_fold(rows, basis, folds, _FOLDS)), False, False, lams)
-        )
-        if np.isfinite(held_out).all():  # a control may be constant in a training fold
-            losses, rule = held_out, "grouped cross-validation"
-    own_edf = edf - basis.n_controls
-    allowed = own_edf <= max(most_edf, own_edf[-1])
-    # Losses within rounding of the best are ties, and the smoothest of them wins.
-    tied = losses <= losses[allowed].min() + 1e-12 * float(model.moments.y_squared) / size
-    best = np.flatnonzero(allowed & tied)[-1]
-    if best == 0:
-        notes.warn(
-            "λ is at the low edge of its range: the curve has finer detail than the bands can follow.",
-            TuningWarning,
-        )
-    least_edf = min((2 + 1.5 * size**0.2) * basis.dim, 0.95 * own_edf[0])
-    lam = min(lams[best] / _UNDERSMOOTHING, np.exp(np.interp(-least_edf, -own_edf, np.log(lams))))
-    return float(max(lam, lams[allowed][0])), f"{rule}, then undersmoothed"
 
 
 def _fit_block(block: Block, basis: Basis) -> tuple[Model, Rows]:
@@ -182,20 +143,6 @@ def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int
     )
 
 
-def _folds(sample: Sample) -> Int[np.ndarray, " rows"] | None:
-    if sample.serial:
-        return np.arange(len(sample.y)) * 4 * _FOLDS // len(sample.y) % _FOLDS
-    if sample.clusters is not None and sample.clusters[:, 0].max() >= _FOLDS - 1:
-        return sample.clusters[:, 0] % _FOLDS
-    return None
-
-
-def _most_edf(sample: Sample, layout: _Layout) -> float:
-    if sample.clusters is not None and layout.distinct.min() <= sample.clusters.max() + 1:
-        return (sample.clusters.max() + 1) / 3  # x may not vary within clusters
-    return (sample.size - sample.absorbed_df) / 3
-
-
 def can_merge(sample: Sample, kernel: object) -> bool:
     extras = (sample.controls, sample.weight, sample.clusters, sample.effects, kernel)
     plain = sample.x.shape[1] == 1 and not sample.serial and all(extra is None for extra in extras)
@@ -227,7 +174,7 @@ def fit_smoother(
     if lam is None:
         bulk = _in_the_bulk(block, layout)
         to_tune = (model, rows) if bulk is block else _fit_block(bulk, basis)
-        lam, rule = _tuned_lam(*to_tune, _folds(sample), _most_edf(sample, layout), sample.absorbed_df, notes)
+        lam, rule = tuned_lam(*to_tune, sample, int(layout.distinct.min()), notes)
     model = refitted(model, lam)
     label = describe_kernel(kernel)
     if kernel is None:

@@ -1,0 +1,78 @@
+"""A regression's λ, chosen from the data."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from kshape._base.arrays import Array, to_host
+from kshape._base.errors import TuningWarning
+from kshape._fitting import (
+    Model,
+    Rows,
+    decompose,
+    default_lams,
+    held_out_losses,
+    moments_by_fold,
+    moments_of_differences,
+)
+from kshape.studies._regression.sample import Sample
+from kshape.studies._shared.scope import Notes
+
+_FOLDS = 5
+# Bands need less bias than prediction does, so λ is this much below the best for prediction.
+_UNDERSMOOTHING = 5.0
+
+
+def _folds(sample: Sample) -> Int[np.ndarray, " rows"] | None:
+    if sample.serial:
+        return np.arange(len(sample.y)) * 4 * _FOLDS // len(sample.y) % _FOLDS
+    if sample.clusters is not None and sample.clusters[:, 0].max() >= _FOLDS - 1:
+        return sample.clusters[:, 0] % _FOLDS
+    return None
+
+
+def _most_edf(sample: Sample, distinct: int) -> float:
+    if sample.clusters is not None and distinct <= sample.clusters.max() + 1:
+        return (sample.clusters.max() + 1) / 3  # x may not vary within clusters
+    return (sample.size - sample.absorbed_df) / 3
+
+
+def _beyond_persistence(
+    model: Model, rows: Rows, coefs: Float[Array, "lams m"], edf: Float[Array, " lams"]
+) -> int:
+    """The λ that Schwarz's criterion picks if the noise is a first-order autoregression.
+
+    Cross-validation alone can take persistent noise for a curve in time, which hides it from the errors.
+    """
+    size, differences = float(model.n_obs), to_host(moments_of_differences(rows, model.basis))
+    level, change = (own.loss(False, coefs).clip(min=1e-290) for own in (model.moments, differences))
+    rho = (1 - change / (2 * level)).clip(0.0, 1 - 1 / size)
+    return int(np.argmin(size * np.log(level * (1 - rho**2)) + np.log(size) * edf))
+
+
+def tuned_lam(model: Model, rows: Rows, sample: Sample, distinct: int, notes: Notes) -> tuple[float, str]:
+    """And the rule, in words. `distinct` is the fewest values that a regressor takes."""
+    size, basis = int(model.n_obs), model.basis
+    lams, spectrum = default_lams(basis, model.moments, False), decompose(basis, model.moments, False)
+    edf, coefs = spectrum.edf(lams), spectrum.coefs(lams)
+    left = 1 - (edf + sample.absorbed_df).clip(max=size - 0.5) / size
+    losses, rule = model.moments.loss(False, coefs).clip(min=0) / left**2, "generalised cross-validation"
+    if (folds := _folds(sample)) is not None:
+        by_fold = to_host(moments_by_fold(rows, basis, folds, _FOLDS))
+        held_out = np.asarray(held_out_losses(basis, by_fold, False, False, lams))
+        if np.isfinite(held_out).all():  # a control may be constant in a training fold
+            losses, rule = held_out, "grouped cross-validation"
+    own_edf = edf - basis.n_controls
+    allowed = own_edf <= max(_most_edf(sample, distinct), own_edf[-1])
+    # Losses within rounding of the best are ties, and the smoothest of them wins.
+    tied = losses <= losses[allowed].min() + 1e-12 * float(model.moments.y_squared) / size
+    best = np.flatnonzero(allowed & tied)[-1]
+    if sample.serial:
+        best = max(best, _beyond_persistence(model, rows, coefs, edf))
+    if best == 0:
+        notes.warn(
+            "λ is at the low edge of its range: the curve has finer detail than the bands can follow.",
+            TuningWarning,
+        )
+    least_edf = min((2 + 1.5 * size**0.2) * basis.dim, 0.95 * own_edf[0])
+    lam = min(lams[best] / _UNDERSMOOTHING, np.exp(np.interp(-least_edf, -own_edf, np.log(lams))))
+    return float(max(lam, lams[allowed][0])), f"{rule}, then undersmoothed"
