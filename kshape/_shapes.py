@@ -61,7 +61,7 @@ def _test_grid(setting: _Setting, grid: Float[jax.Array, "n d"]) -> ShapeTest:
     question, model, scores = setting.question, setting.model, setting.scores
     orders = [constraint.along(setting.axis, grid.shape[1]) for constraint in question.constraints]
     derivatives = [derivative_of(model, grid, order) for order in orders]
-    verdict = decide_on_grid(question, derivatives, scores, grid, setting.axis)
+    verdict = decide_on_grid(question, derivatives, scores, grid, setting.axis, orders)
     errors = [(plain_spread if question.printed else spread)(scores, own.loadings) for own in derivatives]
     theta, std_error = (
         jnp.stack([own.values for own in derivatives]),

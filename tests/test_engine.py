@@ -85,13 +85,13 @@ def test_windows_on_a_grid_cancel_the_noise_of_a_rough_derivative(order):
     """Differences of white noise: a window with hard edges would keep the noise of its two ends."""
     n = 200
     differences = np.diff(np.eye(n + order), order, axis=0)
-    widest = np.asarray(grid_windows(np.linspace(0, 1, n)[:, None], 0, order).weight[0])
+    widest = np.asarray(grid_windows(np.linspace(0, 1, n)[:, None], 0, (order,)).weight[0])
     assert np.linalg.norm(widest @ differences) < 0.2 * np.linalg.norm(np.ones(n) / n @ differences)
 
 
 def test_windows_on_an_uneven_grid_average_over_length():
     grid = np.linspace(0, 1, 200) ** 3
-    assert_allclose(grid_windows(grid[:, None], 0, 0).weight[0] @ grid, 0.5, atol=0.01)
+    assert_allclose(grid_windows(grid[:, None], 0, (0,)).weight[0] @ grid, 0.5, atol=0.01)
 
 
 def test_inner_windows_over_cells_match_a_fall_between_rises():

@@ -5,15 +5,19 @@ Shapes in annotations use `rows` for observations, `n` for grid points or estima
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
+
+from kshape._base.compiling import program
 
 Array = jax.Array | np.ndarray
 Scalar = float | Array
@@ -44,13 +48,19 @@ def array_module(*values: object) -> ModuleType:
 def jit_unless_on_host(function: Callable[P, T]) -> Callable[P, T]:
     """For a function written with `array_module`. Its arguments of type bool are static."""
     flags = [name for name, kind in function.__annotations__.items() if kind is bool and name != "return"]
-    compiled = jax.jit(function, static_argnames=flags)
+    compiled = program(*flags)(function)
 
     @functools.wraps(function)
     def chosen(*args: P.args, **kwargs: P.kwargs) -> T:
         return (function if on_host(args, kwargs) else compiled)(*args, **kwargs)
 
     return chosen
+
+
+def normal_cdf(z: Scalar) -> Array:
+    if not on_host(z):
+        return jax.scipy.special.ndtr(z)
+    return np.vectorize(math.erfc, otypes=[float])(-z / np.sqrt(2)) / 2  # SciPy's is slow to import
 
 
 def to_host(tree: T) -> T:

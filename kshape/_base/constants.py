@@ -17,6 +17,12 @@ TAPER = 0.75
 # the ends of the range, where shapes most often fail. Where they are slack, selection returns their share.
 WHOLE_SHARE = 0.15
 END_SHARE = 0.15
+# "Linear" and "constant" most often fail by a plain bend or trend, so the whole range counts for more.
+WHOLE_SHARE_OF_EQUALITY = 0.4
+# In the evidence that a curve turns, this share goes to the windows that start at an end of the range, in
+# proportion to this power of their widths.
+ARM_SHARE = 0.9
+ARM_WIDTH_POWER = 1.0
 
 # Windows on a grid. Single points get this share of the prior, so that any violation is found in the end.
 POINTWISE_SHARE = 0.1

@@ -1,7 +1,6 @@
 """Finite features φ with φ(x)·φ(z) ≈ k(x, z), by pivoted Cholesky or exactly, and the polynomial trend."""
 
 import dataclasses
-from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -12,6 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int, PyTree
 
 from kshape._base.arrays import Array, MultiIndex, Scalar, on_host, padded
+from kshape._base.compiling import program
+from kshape._base.loops import while_loop
 from kshape._base.pytree import pytree, static
 from kshape._fitting.effects import at_levels
 from kshape._fitting.observations import Observations, Term, apply, cross_gram, evaluations
@@ -129,7 +130,7 @@ class Basis:
         return jnp.stack(sums)
 
 
-_features = jax.jit(Basis.features)
+_features = program()(Basis.features)
 
 
 class _Span(NamedTuple):
@@ -215,7 +216,7 @@ def _pivot(kernel: Kernel, sample: Observations, rank: int, tol: Scalar) -> _Spa
         (pool.scale > 0).astype(float),
         jnp.zeros(rank, int),
     )
-    end = jax.lax.while_loop(unfinished, add_pivot, start)
+    end = while_loop(unfinished, add_pivot, start)
     kept = jnp.arange(rank) < end.used
     upper = jnp.where(kept[:, None] & kept[None, :], end.factor[:, end.pivots], jnp.eye(rank))
     whitening = solve_triangular(upper, jnp.diag(kept.astype(float)))
@@ -257,7 +258,7 @@ def _follow_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array
     return whitening, -0.5 * whitening @ (whitening.T @ gram_tangent @ whitening)
 
 
-@partial(jax.jit, static_argnames=("rank", "trend", "n_controls"))
+@program("rank", "trend", "n_controls")
 def build_basis(
     kernel: Kernel, sample: Observations, *, rank: int | None, tol: Scalar, trend: int | None, n_controls: int
 ) -> Basis:

@@ -20,6 +20,7 @@ from kshape._base.arrays import (
     to_host,
     without_gradient,
 )
+from kshape._base.compiling import program
 from kshape._base.errors import OUT_OF_RANGE, Status
 from kshape._base.pytree import pytree, static
 from kshape._fitting.features import Basis
@@ -137,7 +138,7 @@ def _solved(basis: Basis, moments: Moments, centred: bool, lam: Scalar, diagnosi
     )
 
 
-@jax.jit
+@program()
 def _diagnose(basis: Basis, summary: Pass, tol: Scalar) -> Diagnosis:
     missed, whole = jax.lax.stop_gradient(summary.unexplained).T
     residual = jnp.max(jnp.maximum(missed, 0) / jnp.where(whole > 0, whole, 1.0))

@@ -15,6 +15,8 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Float, Int, PyTree
 
 from kshape._base.arrays import Array, array_module, concatenated, is_concrete, to_host
+from kshape._base.compiling import program
+from kshape._base.loops import scan
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, gathered, on_devices
 from kshape._base.pytree import pytree, static
 from kshape._fitting.observations import Observations
@@ -104,11 +106,11 @@ def _scan(step: Step, parameters: PyTree, carry: PyTree, block: Block) -> Folded
     def body(carry: PyTree, start: jax.Array) -> tuple[PyTree, PyTree]:
         return step(parameters, carry, _take(block, start + jnp.arange(chunk), size))
 
-    carry, outputs = jax.lax.scan(body, carry, jnp.arange(0, size, chunk))
+    carry, outputs = scan(body, carry, jnp.arange(0, size, chunk))
     return Folded(carry, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs))
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=2)  # or a large carry would be copied for every chunk
+@program("step", donated="carry")  # or a large carry would be copied for every chunk
 def _one_chunk(step: Step, parameters: PyTree, carry: PyTree, block: Block) -> Folded:
     return Folded(*step(parameters, carry, block))
 

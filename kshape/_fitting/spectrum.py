@@ -18,7 +18,9 @@ from kshape._base.arrays import (
     nan_unless,
     stacked_map,
 )
+from kshape._base.compiling import program
 from kshape._base.errors import Status
+from kshape._base.loops import fori_loop
 from kshape._fitting.features import Basis
 from kshape._fitting.model import Model, refitted, solve
 from kshape._fitting.moments import Moments
@@ -95,7 +97,7 @@ def held_out_loss(model: Model, by_fold: Moments, forward: bool) -> Float[jax.Ar
     return nan_unless(model.status == Status.OK, loss)
 
 
-@jax.jit
+@program()
 def _lam_and_reach(model: Model, edf: Scalar) -> tuple[Float[jax.Array, ""], Float[Array, "2"]]:
     basis, moments = jax.lax.stop_gradient((model.basis, model.moments))
     spectrum = decompose(basis, moments, model.centred)
@@ -106,7 +108,7 @@ def _lam_and_reach(model: Model, edf: Scalar) -> tuple[Float[jax.Array, ""], Flo
         too_rough = spectrum.edf(jnp.exp(middle)) > edf
         return jnp.where(too_rough == np.array([True, False]), middle, bounds)
 
-    lam = jnp.exp(jax.lax.fori_loop(0, 50, halve, ends)[:1])
+    lam = jnp.exp(fori_loop(50, halve, ends)[:1])
     reach = spectrum.edf(jnp.exp(ends))
     # One Newton step changes nothing, but carries the gradient of the solution.
     _, (slope,) = jax.jvp(spectrum.edf, (lam,), (jnp.ones(1),))

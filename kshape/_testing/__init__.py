@@ -7,21 +7,25 @@ from kshape._testing.cell_windows import (
     Windows,
     cell_windows,
     divided_differences,
+    innermost,
     local_polynomials,
     rank_bins,
     tail_weights,
     value_ranks,
 )
 from kshape._testing.cone.wald import WaldTest, chibar_weights, wald_statistic, wald_test
-from kshape._testing.engine import decide, decide_on_grid, innermost, reverse_pvalue
+from kshape._testing.engine import decide, decide_on_grid, reverse_pvalue
 from kshape._testing.evidence import Slacks, Verdict
 from kshape._testing.hypotheses import Constraint, Question, Shape, checked_axis, make_question, parse_shape
+from kshape._testing.turns import Extents, Turn, decide_turns
 
 __all__ = [
     "Constraint",
+    "Extents",
     "Question",
     "Shape",
     "Slacks",
+    "Turn",
     "Verdict",
     "WaldTest",
     "Windows",
@@ -30,6 +34,7 @@ __all__ = [
     "chibar_weights",
     "decide",
     "decide_on_grid",
+    "decide_turns",
     "divided_differences",
     "innermost",
     "local_polynomials",

@@ -10,7 +10,7 @@ from math import factorial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar
@@ -22,8 +22,13 @@ class Windows(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def cell_windows(cells: int, order: int, narrowest: int = 1, ratio: float = np.sqrt(2)) -> Windows:
-    """Overlapping runs of cells, at widths that shrink by `ratio`. They taper, except towards an end."""
+def cell_windows(
+    cells: int, order: int, narrowest: int = 1, ratio: float = np.sqrt(2), equal: bool = False
+) -> Windows:
+    """Overlapping runs of cells, at widths that shrink by `ratio`. They taper, except towards an end.
+
+    `equal` gives the prior for a null that fixes the derivative.
+    """
     finest = max(cells // 32, 1)  # among many cells, shifting a window by one adds cost and little else
     narrowest = min(max(narrowest, order + 1, min(finest, 2)), cells)
     widths = {max(round(cells / ratio**k), narrowest) for k in range(20)}
@@ -39,8 +44,9 @@ def cell_windows(cells: int, order: int, narrowest: int = 1, ratio: float = np.s
         places = (1 - constants.END_SHARE) / count + constants.END_SHARE * at_end / at_end.sum()
         priors.append(width * places)  # the widths are geometric, so this is uniform over them
     prior = np.concatenate(priors)
-    prior *= (1 - constants.WHOLE_SHARE) / prior.sum()
-    prior[-1] += constants.WHOLE_SHARE
+    whole_share = constants.WHOLE_SHARE_OF_EQUALITY if equal else constants.WHOLE_SHARE
+    prior *= (1 - whole_share) / prior.sum()
+    prior[-1] += whole_share
     return Windows(np.concatenate(weights), prior)
 
 
@@ -72,6 +78,13 @@ def local_polynomials(
         polynomials.append(new)
     top = polynomials[-1] * usable[..., None] / factorial(order)
     return weight * top, np.sum(weight * top**2, -1)
+
+
+def innermost(covered: Bool[Array, "windows places"]) -> Bool[np.ndarray, " windows"]:
+    """The windows that hold no smaller one."""
+    outside = covered.astype(float) @ (~covered).T.astype(float)  # [i, j]: places in i and not in j
+    holds = outside.T == 0
+    return ~np.any(holds & ~holds.T, axis=1)
 
 
 def tail_weights(x: np.ndarray, low: Scalar, centre: Scalar, high: Scalar) -> np.ndarray:

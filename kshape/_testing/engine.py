@@ -2,20 +2,35 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
-import scipy.special
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from kshape._base.arrays import Array, Scalar, array_module, concatenated, on_host, to_host, without_gradient
+from kshape._base.arrays import (
+    Array,
+    MultiIndex,
+    Scalar,
+    array_module,
+    concatenated,
+    normal_cdf,
+    on_host,
+    to_host,
+    without_gradient,
+)
 from kshape._testing.cone.wald import run_wald_test
 from kshape._testing.evidence import Slacks, Verdict
 from kshape._testing.grid_windows import grid_windows
 from kshape._testing.hypotheses import Question
 from kshape._testing.pooled import pooled_verdict
-from kshape._uncertainty import Estimates, Scores, Spread, matrix_root, omega_of, report_failures
+from kshape._uncertainty import (
+    Estimates,
+    Scores,
+    Spread,
+    matrix_root,
+    omega_of,
+    plain_spread,
+    report_failures,
+)
 
 
 def _printed_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
@@ -34,8 +49,11 @@ def _printed_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verd
     if on_host(slacks):
         test = to_host(test)
         report_failures(test, question.plan)
-    shared = {name: getattr(test, name) for name in Verdict._fields if name != "flagged"}
-    return Verdict(**shared, flagged=(values < 0) & (test.statistic > test.critical_value))
+    shared = {name: getattr(test, name) for name in Verdict._fields if name in test._fields}
+    z, rejected = plain_spread(scores, loadings).z_scores(values), test.statistic > test.critical_value
+    return Verdict(
+        **shared, flagged=(values < 0) & rejected, z=z, decisive=(z < 0) & (z**2 > test.critical_value)
+    )
 
 
 _CALIBRATIONS = {"windows": pooled_verdict, "paper": _printed_verdict}
@@ -48,16 +66,22 @@ def decide(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
 
 def _narrow_root(loadings: Float[Array, "n k"], scores: Scores) -> Float[Array, "n normals"]:
     """Under a trace, no more normals a draw than points. On the host, grids share one compiled width."""
-    root = without_gradient(loadings) @ matrix_root(scores.for_draws)
+    root = without_gradient(loadings) @ matrix_root(without_gradient(scores.for_draws))
     if on_host(root) or root.shape[1] <= root.shape[0]:
         return root
     return jnp.linalg.qr(root.T, mode="r").T
 
 
 def decide_on_grid(
-    question: Question, derivatives: Sequence[Estimates], scores: Scores, grid: Float[Array, "n d"], axis: int
+    question: Question,
+    derivatives: Sequence[Estimates],
+    scores: Scores,
+    grid: Float[Array, "n d"],
+    axis: int,
+    orders: Sequence[MultiIndex],
 ) -> Verdict:
-    """From the derivative of each constraint at each grid point. `flagged` is (shapes, n)."""
+    """From the derivative of each constraint at each grid point. Their `orders` shape the windows, and
+    `flagged` is (shapes, n)."""
     xp, shapes = array_module(derivatives), len(derivatives)
     slacks = [c.slack(own, bound) for (c, bound), own in zip(question.bounded, derivatives, strict=True)]
     points = concatenated(slacks)
@@ -65,7 +89,7 @@ def decide_on_grid(
         verdict = decide(question, Slacks(points, xp.ones_like(points.values)), scores)
         return verdict._replace(flagged=verdict.flagged.reshape(shapes, -1))
 
-    windows = [grid_windows(grid, axis, constraint.order) for constraint in question.constraints]
+    windows = [grid_windows(grid, axis, order) for order in orders]
     windows = to_host(windows) if xp is np else windows
     weights = xp.stack([own.weight for own in windows])
     averages = concatenated([slack.combined(own) for slack, own in zip(slacks, weights, strict=True)])
@@ -90,12 +114,4 @@ def reverse_pvalue(
     for (constraint, bound), derivative, error in zip(question.bounded, derivatives, errors, strict=True):
         z = error.z_scores(constraint.slack(derivative, bound).values, floors[constraint.order])
         weakest.append(z.min())
-    ndtr = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
-    return ndtr(-xp.stack(weakest).min())
-
-
-def innermost(covered: Bool[Array, "windows places"]) -> Bool[np.ndarray, " windows"]:
-    """The windows that hold no smaller one."""
-    outside = covered.astype(float) @ (~covered).T.astype(float)  # [i, j]: places in i and not in j
-    holds = outside.T == 0
-    return ~np.any(holds & ~holds.T, axis=1)
+    return normal_cdf(-xp.stack(weakest).min())

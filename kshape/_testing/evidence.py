@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base.arrays import Array, Scalar
@@ -16,6 +17,11 @@ class Slacks(NamedTuple):
     floor: Scalar = 0.0  # each one's rounding error, which counts as zero
     root: Float[Array, "n normals"] | None = None  # of their covariance, if the caller has a narrow one
 
+    def only(self, rows: np.ndarray) -> "Slacks":
+        """For slacks on the host."""
+        estimates = Estimates(*(field[rows] for field in self.estimates))
+        return Slacks(estimates, self.prior[rows], np.broadcast_to(self.floor, self.prior.shape)[rows])
+
 
 class Verdict(NamedTuple):
     """The fields up to `status` are as in `WaldTest`."""
@@ -29,3 +35,5 @@ class Verdict(NamedTuple):
     failed_draws: Int[Array, ""]
     status: Int[Array, ""]
     flagged: Bool[Array, "..."]  # which of the slacks a rejection points to
+    z: Float[Array, " n"]  # each slack's normal score
+    decisive: Bool[Array, " n"]  # which would reject on their own

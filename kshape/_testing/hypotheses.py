@@ -16,14 +16,21 @@ from kshape._base.pytree import pytree, static
 from kshape._testing.cone.wald import checked_solver
 from kshape._uncertainty import Estimates, Plan, make_plan
 
+# The order of the derivative, and its signs. Both at once make it zero, unless the shape turns: then each
+# holds on one arm.
 _SHAPES = {
-    "positive": (0, 1),
-    "negative": (0, -1),
-    "increasing": (1, 1),
-    "decreasing": (1, -1),
-    "convex": (2, 1),
-    "concave": (2, -1),
+    "positive": (0, [1]),
+    "negative": (0, [-1]),
+    "increasing": (1, [1]),
+    "decreasing": (1, [-1]),
+    "convex": (2, [1]),
+    "concave": (2, [-1]),
+    "constant": (1, [1, -1]),
+    "linear": (2, [1, -1]),
+    "u-shaped": (1, [-1, 1]),
+    "inverted-u": (1, [1, -1]),
 }
+_TURNING = {"u-shaped": "falls and then rises", "inverted-u": "rises and then falls"}
 METHODS = ("windows", "paper")
 
 Shape = str | Sequence[str]
@@ -36,43 +43,64 @@ class Constraint(NamedTuple):
     order: int
     sign: int
 
+    @property
+    def turns(self) -> bool:
+        return self.name in _TURNING
+
+    @property
+    def equal(self) -> bool:
+        """Whether it is one half of an equality."""
+        return len(_SHAPES[self.name][1]) == 2 and not self.turns
+
     def slack(self, derivative: Estimates, bound: Scalar) -> Estimates:
         """What the constraint says is non-negative."""
         return derivative.shifted(-bound).scaled(self.sign)
 
     def in_words(self, bound: float) -> str:
+        if self.turns:
+            return _TURNING[self.name]
         if bound == 0:
             return f"is {self.name}"
         quantity = ("is", "has a slope of", "has a second derivative of")[self.order]
-        return f"{quantity} at {'least' if self.sign > 0 else 'most'} {bound:g}"
+        relation = "exactly" if self.equal else "at least" if self.sign > 0 else "at most"
+        return f"{quantity} {relation} {bound:g}"
 
     def along(self, axis: int, dim: int) -> MultiIndex:
         return tuple(self.order * (k == axis) for k in range(dim))
 
 
-def parse_shape(shape: Shape) -> tuple[Constraint, ...]:
+def _shape_names(shape: Shape) -> list[str]:
     """One shape, several in a sequence, or several joined by "and" or commas."""
     names = re.split(r",?\s+and\s+|\s*,\s*", shape.strip()) if isinstance(shape, str) else shape
     if not isinstance(names, Sequence) or not names:
         raise ValueError(f"shape must be one or more of {', '.join(_SHAPES)}; got {shape!r}")
-    names = [str(name).lower() for name in names]
+    names = [re.sub(r"[\s_]+", "-", str(name).lower()) for name in names]
     for name in names:
         if name not in _SHAPES:
             close = difflib.get_close_matches(name, _SHAPES, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise ValueError(f"unknown shape {name!r}: choose from {', '.join(_SHAPES)}.{hint}")
-    return tuple(Constraint(name, *_SHAPES[name]) for name in names)
+    if len(names) > 1 and (turning := set(names) & set(_TURNING)):
+        raise ValueError(f"{turning.pop()!r} cannot be combined with another shape: test each on its own")
+    return names
 
 
-def _checked_bounds(bound: Numbers, constraints: tuple[Constraint, ...]) -> Float[Array, " shapes"]:
+def parse_shape(shape: Shape) -> tuple[Constraint, ...]:
+    return tuple(
+        Constraint(name, _SHAPES[name][0], sign) for name in _shape_names(shape) for sign in _SHAPES[name][1]
+    )
+
+
+def _checked_bounds(bound: Numbers, names: list[str]) -> Float[Array, " constraints"]:
     bounds = checks.finite_array("bound", bound)
-    several_orders = len({constraint.order for constraint in constraints}) > 1
+    several_orders = len({_SHAPES[name][0] for name in names}) > 1
     ambiguous = several_orders and bounds.ndim == 0 and is_concrete(bounds) and bounds != 0
-    if ambiguous or bounds.shape not in ((), (len(constraints),)):
-        raise ValueError(
-            f"bound must give one number for each of the {len(constraints)} shape(s), got {bound!r}"
-        )
-    return bounds * np.ones(len(constraints))
+    if ambiguous or bounds.shape not in ((), (len(names),)):
+        raise ValueError(f"bound must give one number for each of the {len(names)} shape(s), got {bound!r}")
+    if names[0] in _TURNING and is_concrete(bounds) and bounds.any():
+        raise ValueError(f"{names[0]!r} takes no bound")
+    owner = np.array([k for k, name in enumerate(names) for _ in _SHAPES[name][1]])
+    return (bounds * np.ones(len(names)))[owner]
 
 
 def checked_axis(axis: int, dim: int) -> int:
@@ -107,8 +135,21 @@ class Question:
     def printed(self) -> bool:
         return self.method == "paper"
 
+    @property
+    def turns(self) -> bool:
+        return self.constraints[0].turns
+
+    @property
+    def has_equality(self) -> bool:
+        return any(constraint.equal for constraint in self.constraints)
+
+    @property
+    def selects(self) -> bool:
+        """Whether windows well inside the null are set aside. An equality has no inside."""
+        return not self.has_equality
+
     def describe(self, subject: str, variable: str) -> str:
-        parts = [constraint.in_words(float(bound)) for constraint, bound in self.bounded]
+        parts = dict.fromkeys(constraint.in_words(float(bound)) for constraint, bound in self.bounded)
         joined = " and ".join(parts).replace(" and is ", " and ")
         return f"{subject} {joined} {'in' if self.orders[-1] else 'over'} {variable}"
 
@@ -131,9 +172,11 @@ def make_question(
         raise ValueError(f"method must be one of {METHODS}, got {method!r}")
     if method != "paper" and (ridge is not None or solver != "exact"):
         raise ValueError('ridge and solver belong to the Wald test: add method="paper"')
+    if method == "paper" and (beyond := [own.name for own in constraints if own.turns or own.equal]):
+        raise ValueError(f"the paper has no test of {beyond[0]!r}: use the default method")
     return Question(
         key=checks.checked_key(key),
-        bounds=_checked_bounds(bound, constraints),
+        bounds=_checked_bounds(bound, _shape_names(shape)),
         alpha=checks.scalar("alpha", alpha, high=1.0),
         ridge=checks.scalar("ridge", 0.0 if ridge is None else ridge, closed=True),
         constraints=constraints,

@@ -5,6 +5,8 @@
 For one window this is the Wald statistic. For many it averages their likelihood ratios, so it never inverts
 a covariance, and never leans on its worst-estimated directions. Windows well inside the null lose their
 prior weight. W's law is simulated with Gaussian multipliers at θ = 0, the least favourable null for the rest.
+
+A prior may have a leading axis. Each of its rows is then a null of its own, and all share their draws.
 """
 
 from functools import partial
@@ -12,101 +14,157 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Float
 
 from kshape._base import constants
-from kshape._base.arrays import Key, Scalar, on_host, padded, to_host, without_gradient
+from kshape._base.arrays import (
+    Array,
+    Key,
+    Scalar,
+    array_module,
+    normal_cdf,
+    padded,
+    to_host,
+    without_gradient,
+)
+from kshape._base.compiling import program
 from kshape._base.errors import OUT_OF_RANGE, Status
 from kshape._testing.evidence import Slacks, Verdict
 from kshape._testing.hypotheses import Question
-from kshape._uncertainty import Plan, Scores, matrix_root, simulate_law, spread
+from kshape._uncertainty import (
+    Law,
+    Plan,
+    Sampling,
+    Scores,
+    Statistic,
+    matrix_root,
+    simulate_law,
+    spread,
+    with_quantile_gradient,
+    with_tail_gradient,
+)
 
 _WINDOW_BLOCK = 304  # holds all the windows of one shape on 64 cells
+_NULL_BLOCK = 32
 
 
-def _statistic(z: Float[jax.Array, " n"], prior: Float[jax.Array, " n"]) -> tuple[jax.Array, jax.Array]:
+def _statistic(z: Float[Array, "... n"], prior: Float[Array, "... n"]) -> tuple[Array, Array]:
     """W, and the logarithm of each window's term in it."""
-    evidence = jnp.where(prior > 0, jnp.minimum(z, 0.0) ** 2 / 2, 0.0)
-    statistic = jnp.where(evidence.max() == 0, 0.0, jnp.maximum(2 * logsumexp(evidence, b=prior), 0.0))
-    return statistic, jnp.where(evidence > 0, jnp.log(prior) + evidence, -jnp.inf)
+    xp = array_module(z, prior)
+    evidence = xp.where(prior > 0, xp.minimum(z, 0.0) ** 2 / 2, 0.0)
+    most = without_gradient(evidence).max(-1)
+    offset = xp.where(xp.isinf(most), 0.0, most)
+    ratio = xp.where(most == 0, 1.0, (prior * xp.exp(evidence - offset[..., None])).sum(-1))
+    terms = xp.where(evidence > 0, xp.log(xp.maximum(prior, 1e-300)) + evidence, -np.inf)
+    return xp.maximum(2 * (offset + xp.log(ratio)), 0.0), terms
 
 
-def _kept(z: Float[jax.Array, "..."]) -> Float[jax.Array, "..."]:
+def _root(value: Array) -> Array:
+    """With a gradient of zero at zero."""
+    xp = array_module(value)
+    return xp.where(value == 0, 0.0, xp.sqrt(xp.where(value == 0, 1.0, value)))
+
+
+def _kept(z: Float[Array, "..."]) -> Float[Array, "..."]:
     """The share of its prior that a window keeps: all of it unless it is well inside the null."""
-    return 1 / (1 + (jnp.clip(z, 0.0, 1e3) / constants.SLACK_Z) ** 8)
+    return 1 / (1 + (z.clip(0.0, 1e3) / constants.SLACK_Z) ** 8)
 
 
-def _at_both_signs(prior: Float[jax.Array, " n"], z: Float[jax.Array, "draws n"]) -> list[jax.Array]:
-    """√W at z and at −z, each with a selection of its own."""
-    prior = prior.astype(z.dtype)
+def _at_both_signs(
+    selects: bool, prior: Float[Array, "... n"], z: Float[jax.Array, "draws n"]
+) -> list[jax.Array]:
+    """√W at z and at −z, each with a selection of its own. The draws are the last axis."""
+    weights = prior.astype(z.dtype).T
     excess, dropped = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1, 1 - _kept(jnp.abs(z))
     statistics = []
     for violating in (z < 0, z > 0):
-        kept = 1 - jnp.where(violating, 0.0, dropped) @ prior
-        ratio = jnp.where(violating, excess, 0.0) @ prior / jnp.maximum(kept, 1e-6)
-        statistics.append(jnp.sqrt(2 * jnp.log1p(ratio)))
+        kept = 1 - jnp.where(violating, 0.0, dropped) @ weights if selects else 1.0
+        ratio = jnp.where(violating, excess, 0.0) @ weights / jnp.maximum(kept, 1e-6)
+        statistics.append(_root(2 * jnp.log1p(ratio)).T)
     return statistics
 
 
-def _tail_bound(root_statistic: Float[jax.Array, ""], prior: Float[jax.Array, " n"]) -> Float[jax.Array, ""]:
+def _of_draws(prior: jax.Array, z: jax.Array) -> jax.Array:
+    return _at_both_signs(True, prior, z)[0]
+
+
+@program("plan", "selects")
+def _law(
+    key: Key, root: Array, prior: Array, observed: Array, level: Scalar, plan: Plan, selects: bool
+) -> Law:
+    statistics = partial(_at_both_signs, selects, jax.lax.stop_gradient(prior))
+    return simulate_law(key, plan, root, statistics, observed, level)
+
+
+def _host_law(question: Question, root: Array, prior: Array, observed: Array, level: Scalar) -> Law:
+    """At padded sizes, so that similar questions share compiled code."""
+    root = padded(padded(np.asarray(root).T, 16).T, _WINDOW_BLOCK)
+    prior, observed, nulls = padded(np.asarray(prior).T, _WINDOW_BLOCK).T, np.asarray(observed), slice(None)
+    if prior.ndim > 1:
+        prior, observed, nulls = padded(prior, _NULL_BLOCK), padded(observed, _NULL_BLOCK), slice(len(prior))
+    law = to_host(_law(question.key, root, prior, observed, level, question.plan, question.selects))
+    return Law(law.single[nulls], law.both[nulls])
+
+
+def tail_bound(root_statistic: Float[Array, "..."], prior: Float[Array, "... n"]) -> Float[Array, "..."]:
     """A bound on the p-value that holds however the windows are correlated.
 
     One bound is the union's, since W > w needs some z_j < −√w. The other is Markov's, on the part of each
     likelihood ratio above a quarter of exp(w/2), and below the value that would suffice alone.
     """
-    squared = jnp.clip(root_statistic**2, 4.0, 2000.0)
-    alone = jnp.sqrt(squared - 2 * jnp.log(jnp.maximum(prior, 1e-300)))
-    reach = prior @ alone - jnp.sqrt(squared - 2 * jnp.log(4.0))
-    markov = reach / (0.75 * jnp.sqrt(2 * jnp.pi)) * jnp.exp(-squared / 2)
-    return jnp.minimum(markov, jnp.sum(prior > 0) * ndtr(-root_statistic))
+    xp = array_module(root_statistic, prior)
+    squared = xp.clip(root_statistic**2, 4.0, 2000.0)
+    alone = xp.sqrt(squared[..., None] - 2 * xp.log(xp.maximum(prior, 1e-300)))
+    reach = (prior * alone).sum(-1) - xp.sqrt(squared - 2 * np.log(4.0))
+    markov = reach / (0.75 * np.sqrt(2 * np.pi)) * xp.exp(-squared / 2)
+    return xp.minimum(markov, (prior > 0).sum(-1) * normal_cdf(-root_statistic))
 
 
-@partial(jax.jit, static_argnames="plan")
-def _pooled(
-    key: Key,
-    z: Float[jax.Array, " n"],
-    root: Float[jax.Array, "n k"],
-    prior: Float[jax.Array, " n"],
-    alpha: Scalar,
-    plan: Plan,
-) -> Verdict:
-    """`root @ root.T` is proportional to the covariance of the windows' estimates, and `prior` to π."""
-    prior = jax.lax.stop_gradient(prior) * _kept(z)
-    prior = prior / prior.sum()
-    statistic, terms = _statistic(z, prior)
-    observed = jnp.where(statistic == 0, 0.0, jnp.sqrt(jnp.where(statistic == 0, 1.0, statistic)))
-    law = simulate_law(key, plan, root, partial(_at_both_signs, prior), observed)
-
-    tail, critical = law.tail(observed), law.quantile(alpha / constants.SELECTION_PRICE) ** 2
-    beyond_the_draws = tail * (law.draws + 1) < 1 + 1e-9
-    tail = jnp.where(beyond_the_draws, jnp.minimum(tail, _tail_bound(observed, prior)), tail)
-    # Windows that reject on their own are flagged; failing those, the strongest.
-    enough_alone = jnp.log(jnp.exp(critical / 2) - 1 + prior)
-    return Verdict(
-        statistic=statistic,
-        pvalue=jnp.minimum(constants.SELECTION_PRICE * tail, 1.0),
-        critical_value=critical,
-        mc_error=law.error(observed),
-        converged=jnp.array(True),
-        draws=law.draws.astype(int),
-        failed_draws=jnp.array(0),
-        status=jnp.int32(Status.OK),
-        flagged=(statistic > critical) & (terms >= jnp.minimum(terms.max(), enough_alone)),
-    )
+def _selected(
+    question: Question, prior: Float[Array, "... n"], z: Float[Array, "... n"]
+) -> Float[Array, "... n"]:
+    prior = without_gradient(prior) * (_kept(z) if question.selects else 1.0)
+    return prior / prior.sum(-1, keepdims=True).clip(min=1e-100)
 
 
 def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
     values, loadings = slacks.estimates
     z = spread(scores, loadings).z_scores(values, slacks.floor)
-    root = slacks.root
-    if root is None:
-        root = without_gradient(loadings) @ matrix_root(scores.for_draws)
-    if not on_host(z):
-        return _pooled(question.key, z, root, slacks.prior, question.alpha, question.plan)
-    root = padded(np.asarray(root).T, 16).T
-    arrays = (padded(np.asarray(array), _WINDOW_BLOCK) for array in (z, root, slacks.prior))
-    verdict = to_host(_pooled(question.key, *arrays, question.alpha, question.plan))
-    if np.isnan(verdict.statistic):
+    xp, root = array_module(z), slacks.root
+    if xp is np and np.isnan(z).any():
         raise ValueError(OUT_OF_RANGE)
-    return verdict._replace(flagged=verdict.flagged[: len(z)])
+    if root is None or xp is not np:
+        root = loadings @ matrix_root(scores.for_draws)
+    each_z = xp.broadcast_to(z, slacks.prior.shape)
+    prior, price = (
+        _selected(question, slacks.prior, each_z),
+        constants.SELECTION_PRICE if question.selects else 1.0,
+    )
+    statistic, terms = _statistic(each_z, prior)
+    observed, level = _root(statistic), question.alpha / price
+    if xp is np:
+        law = _host_law(question, root, prior, observed, level)
+        tail, quantile = law.tail(observed), law.quantile(level)
+    else:
+        narrow = root if slacks.root is None else slacks.root
+        law = _law(question.key, narrow, prior, observed, level, question.plan, question.selects)
+        pooling, sampling = Statistic(_of_draws, two_sided=False), Sampling(question.key, root, prior)
+        tail = with_tail_gradient(pooling, sampling, observed, law.tail(observed))
+        quantile = with_quantile_gradient(pooling, sampling, level, law.quantile(level))
+    beyond_the_draws = law.exceeding(observed) < 1 + 1e-9
+    tail = xp.where(beyond_the_draws, xp.minimum(tail, tail_bound(observed, prior)), tail)
+    rejected = (statistic > quantile**2)[..., None]
+    decisive = rejected & (terms >= xp.log(xp.expm1(quantile**2 / 2)[..., None] + prior))
+    return Verdict(
+        statistic=statistic,
+        pvalue=xp.minimum(price * tail, 1.0),
+        critical_value=quantile**2,
+        mc_error=without_gradient(law.error(observed)),
+        converged=xp.full(statistic.shape, True),
+        draws=law.draws.astype(int),
+        failed_draws=xp.zeros(statistic.shape, int),
+        status=xp.full(statistic.shape, Status.OK, np.int32),
+        flagged=decisive | (rejected & (terms >= terms.max(-1, keepdims=True))),  # or else the strongest
+        z=each_z,
+        decisive=decisive,
+    )

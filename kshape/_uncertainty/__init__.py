@@ -11,12 +11,21 @@ from kshape._uncertainty.dependence import (
     cluster_codes,
 )
 from kshape._uncertainty.estimates import Estimates, Level, Noise, Scores, derivative_of, derivative_on_host
-from kshape._uncertainty.law import simulate_law
+from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.noise import cell_moments, smooth_noise
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import FitScorer, RowTerms
 from kshape._uncertainty.scores import fit_scores, series_scores, with_smoothing_bias
-from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan, report_failures, simulate
+from kshape._uncertainty.simulation import (
+    DEFAULT_DRAWS,
+    Plan,
+    host_key,
+    make_plan,
+    report_failures,
+    simulate,
+    typed_key,
+)
+from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient, with_tail_gradient
 from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, spread, t_ratios
 from kshape._uncertainty.working import (
     Persistence,
@@ -34,14 +43,17 @@ __all__ = [
     "Estimates",
     "FitScorer",
     "Independent",
+    "Law",
     "Level",
     "Noise",
     "Persistence",
     "Plan",
     "RowTerms",
+    "Sampling",
     "Scores",
     "Serial",
     "Spread",
+    "Statistic",
     "autoregression",
     "band",
     "bartlett_lag",
@@ -55,6 +67,7 @@ __all__ = [
     "derivative_on_host",
     "deviation_bound",
     "fit_scores",
+    "host_key",
     "level_of_clusters",
     "make_plan",
     "matrix_root",
@@ -68,5 +81,8 @@ __all__ = [
     "smooth_noise",
     "spread",
     "t_ratios",
+    "typed_key",
+    "with_quantile_gradient",
     "with_smoothing_bias",
+    "with_tail_gradient",
 ]

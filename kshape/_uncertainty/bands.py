@@ -18,13 +18,15 @@ from kshape._base.arrays import (
     Scalar,
     nan_unless,
     padded,
-    without_gradient,
+    to_host,
 )
+from kshape._base.compiling import program
 from kshape._fitting import Fit, Model, model_of
 from kshape._uncertainty.estimates import Estimates, Scores, derivative_of
-from kshape._uncertainty.law import simulate_law
+from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.scores import fit_scores, with_smoothing_bias
 from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan
+from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient
 from kshape._uncertainty.spread import matrix_root, spread
 
 
@@ -37,25 +39,29 @@ class Band(NamedTuple):
     std_error: Float[Array, " n"]
 
 
-@partial(jax.jit, static_argnums=1)
-def _largest_error(key: Key, plan: Plan, root: Float[Array, "n k"], alpha: Scalar) -> Float[jax.Array, ""]:
+def _largest(prior: jax.Array | None, z: Float[jax.Array, "draws n"]) -> Float[jax.Array, " draws"]:
+    return jnp.abs(z).max(1)
+
+
+@program("plan")
+def _largest_error(key: Key, plan: Plan, root: Float[Array, "n k"]) -> Law:
+    return simulate_law(key, plan, root, lambda z: [_largest(None, z)] * 2, jnp.zeros(()))
+
+
+def _critical_value(key: Key, plan: Plan, root: Float[Array, "n k"], alpha: Scalar) -> Scalar:
     """The 1 − alpha quantile of the largest |z|."""
-
-    def at_both_signs(z: Float[jax.Array, "draws n"]) -> tuple[jax.Array, jax.Array]:
-        largest = jnp.abs(z).max(1)
-        return largest, largest
-
-    law = simulate_law(key, plan, root, at_both_signs, jnp.zeros(()))
-    return nan_unless((alpha > 0) & (alpha < 1), law.quantile(alpha))
+    if isinstance(root, np.ndarray):
+        return float(to_host(_largest_error(key, plan, padded(root, 64))).quantile(alpha))
+    quantile, sampling = (
+        _largest_error(key, plan, root).quantile(alpha),
+        Sampling(key, root, jnp.ones(len(root))),
+    )
+    quantile = with_quantile_gradient(Statistic(_largest, two_sided=True), sampling, alpha, quantile)
+    return nan_unless((alpha > 0) & (alpha < 1), quantile)
 
 
 def band(key: Key, estimates: Estimates, scores: Scores, alpha: Scalar, plan: Plan) -> Band:
-    root = without_gradient(estimates.loadings) @ matrix_root(scores.for_draws)
-    critical: Scalar
-    if isinstance(root, np.ndarray):
-        critical = float(_largest_error(key, plan, padded(root, 64), alpha))
-    else:
-        critical = _largest_error(key, plan, root, alpha)
+    critical = _critical_value(key, plan, estimates.loadings @ matrix_root(scores.for_draws), alpha)
     errors = spread(scores, estimates.loadings)
     half_width = errors.half_width(critical)
     return Band(

@@ -1,14 +1,13 @@
 """What every source of evidence produces: estimates, and the scores that give their errors."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from kshape._base.arrays import Array, MultiIndex, Scalar, nan_unless, padded, to_host
+from kshape._base.compiling import program
 from kshape._fitting import Model, evaluations
 
 
@@ -101,7 +100,7 @@ class Scores(NamedTuple):
         return self if size == width else self.projected(np.eye(size, width))
 
 
-@partial(jax.jit, static_argnums=2)
+@program("order")
 def derivative_of(model: Model, grid: Float[Array, "n d"], order: MultiIndex) -> Estimates:
     """θ̂ on the grid, with its loadings on the fit's whitened scores."""
     features = nan_unless(jnp.isfinite(grid).all(), model.basis.features(evaluations(grid, order)))

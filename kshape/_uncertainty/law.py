@@ -8,40 +8,52 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, Key, Scalar
+from kshape._base.arrays import Array, Key, Scalar, array_module
 from kshape._uncertainty.simulation import Plan, simulate
 
 _BINS, _TOP = 1024, 8.0  # statistics are on the scale of a standard normal
 
 
 class Law(NamedTuple):
-    """Counts by bin. Within a bin the tail is linear, so `tail` and `quantile` invert each other."""
+    """Counts by bin, for one statistic or several. Within a bin the tail is linear, so `tail` and `quantile`
+    invert each other. Neither has a useful gradient: `slopes` supplies theirs."""
 
-    single: Float[jax.Array, " bins"]  # all draws
-    both: Float[jax.Array, " bins"]  # the smaller draw of each antithetic pair
+    single: Float[Array, "... bins"]  # all draws
+    both: Float[Array, "... bins"]  # the smaller draw of each antithetic pair
 
     @property
-    def draws(self) -> jax.Array:
-        return self.single.sum()
+    def draws(self) -> Float[Array, "..."]:
+        return self.single.sum(-1)
 
-    def _tail(self, counts: jax.Array, value: jax.Array) -> jax.Array:
-        above = jnp.clip(np.arange(1.0, _BINS + 1) - jnp.minimum(value, _TOP) * (_BINS / _TOP), 0.0, 1.0)
-        # The observed value counts as one more draw, so a p-value is never zero.
-        return (1 + counts @ above) / (1 + self.draws)
+    def _exceeding(self, counts: Array, value: Array) -> Float[Array, "..."]:
+        """The observed value counts as one more draw, so a p-value is never zero."""
+        xp = array_module(counts, value)
+        place = xp.minimum(value, _TOP)[..., None] * (_BINS / _TOP)
+        above = xp.broadcast_to(np.arange(1.0, _BINS + 1), counts.shape) - place
+        return 1 + (counts * above.clip(0.0, 1.0)).sum(-1)
 
-    def tail(self, value: jax.Array) -> jax.Array:
-        return self._tail(self.single, value)
+    def exceeding(self, value: Array) -> Float[Array, "..."]:
+        return self._exceeding(self.single, value)
 
-    def error(self, value: jax.Array) -> jax.Array:
-        tail, both = self.tail(value), self._tail(2 * self.both, value)
+    def tail(self, value: Array) -> Float[Array, "..."]:
+        return self.exceeding(value) / (1 + self.draws)
+
+    def error(self, value: Array) -> Float[Array, "..."]:
+        xp = array_module(self, value)
+        tail, both = self.tail(value), self._exceeding(2 * self.both, value) / (1 + self.draws)
         # Floored at the effect of one draw: a sample with no exceedances does not show that there are none.
-        variance = jnp.maximum((tail + both) / 2 - tail**2, (value > 0) / self.draws)
-        return jnp.sqrt(variance / (self.draws / 2))
+        variance = xp.maximum((tail + both) / 2 - tail**2, (value > 0) / self.draws)
+        return xp.sqrt(variance / (self.draws / 2))
 
-    def quantile(self, alpha: Scalar) -> jax.Array:
-        below = (1 - alpha) * (1 + self.draws)
-        filled = (below - jnp.cumsum(self.single) + self.single) / jnp.maximum(self.single, 1e-9)
-        return jnp.where(below > self.draws, jnp.inf, jnp.clip(filled, 0.0, 1.0).sum() * (_TOP / _BINS))
+    def quantile(self, alpha: Scalar) -> Float[Array, "..."]:
+        xp, below = array_module(self, alpha), (1 - alpha) * (1 + self.draws)
+        filled = (below[..., None] - self.single.cumsum(-1) + self.single) / xp.maximum(self.single, 1e-9)
+        return xp.where(below > self.draws, np.inf, filled.clip(0.0, 1.0).sum(-1) * (_TOP / _BINS))
+
+
+def unit_rows(root: Float[Array, "n k"]) -> Float[jax.Array, "n k"]:
+    squares = jnp.sum(root * root, axis=1, keepdims=True)
+    return root * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1.0))
 
 
 def simulate_law(
@@ -49,17 +61,35 @@ def simulate_law(
     plan: Plan,
     root: Float[Array, "n k"],
     statistics: Callable[[jax.Array], Sequence[jax.Array]],
-    observed: Float[jax.Array, ""],
+    observed: Float[Array, "..."],
+    level: Scalar = 1.0,
 ) -> Law:
-    """The law of `statistics`, which gives its values at z and −z, for z = root @ normals, standardised."""
-    size = jnp.linalg.norm(root, axis=1, keepdims=True)
-    directions = jax.lax.stop_gradient(root / jnp.where(size > 0, size, 1.0)).T.astype(jnp.float32)
-    zero = Law(jnp.zeros(_BINS), jnp.zeros(_BINS))
+    """The law of `statistics`, which gives its values at z and −z, for z = root @ normals, standardised.
+
+    The values have the axes of `observed`, and then one for the draws. A curtailed plan stops once the tail
+    at `observed` is sure to reach `level`.
+    """
+    root, observed, level = jax.lax.stop_gradient((root, observed, level))
+    directions = unit_rows(root).T.astype(jnp.float32)
+    zero = jnp.zeros((*observed.shape, _BINS))
+    first_bins = _BINS * np.arange(observed.size).reshape(*observed.shape, 1)
 
     def tally(key: jax.Array, counted: jax.Array) -> Law:
         normals = jax.random.normal(key, (len(counted), len(directions)), jnp.float32)
-        values = jnp.stack(statistics(jnp.matmul(normals, directions, precision="highest")))
-        bins = jnp.clip(values * (_BINS / _TOP), 0, _BINS - 1).astype(int)
-        return Law(zero.single.at[bins].add(counted[None]), zero.both.at[bins.min(0)].add(counted))
+        values = jax.lax.stop_gradient(
+            jnp.stack(statistics(jnp.matmul(normals, directions, precision="highest")))
+        )
+        bins = jnp.clip(values * (_BINS / _TOP), 0, _BINS - 1).astype(int) + first_bins[None]
+        counts = (
+            zero.ravel().at[own].add(jnp.broadcast_to(counted, own.shape)) for own in (bins, bins.min(0))
+        )
+        return Law(*(own.reshape(zero.shape) for own in counts))
 
-    return simulate(key, plan, tally, zero, lambda law: law.error(jax.lax.stop_gradient(observed)))
+    return simulate(
+        key,
+        plan,
+        tally,
+        Law(zero, zero),
+        error=lambda law: law.error(observed).max(),
+        settled=lambda law: jnp.all(law.exceeding(observed) > level * (2 * plan.pairs + 1)),
+    )

@@ -13,6 +13,7 @@ from kshape._base import checks
 from kshape._base.arrays import Array, Key, is_concrete
 from kshape._base.errors import ConvergenceWarning, Status, warn
 from kshape._base.limits import MAX_DRAWS, checked_count
+from kshape._base.loops import fori_loop, while_loop
 from kshape._base.mesh import AXIS, WHOLE, flat_mesh, on_devices
 
 DEFAULT_DRAWS = 10_000
@@ -28,6 +29,7 @@ class Plan(NamedTuple):
     pairs: int  # exactly, or at most when there is a target
     target: float | None
     mesh: Mesh | None
+    curtailed: bool = False  # stop as soon as the remaining draws could not bring a rejection
 
     @property
     def batch(self) -> int:
@@ -45,6 +47,16 @@ def make_plan(draws: int | None, mc_error: float | None = None, mesh: Mesh | Non
     return Plan((checked_count("draws", draws, 100, MAX_DRAWS) + 1) // 2, mc_error, flat_mesh(mesh))
 
 
+def host_key(seed: int) -> Key:
+    """The bits of `jax.random.key(seed)`, with no call to a device."""
+    return np.array(divmod(seed, 2**32), np.uint32)  # type: ignore[return-value]
+
+
+def typed_key(key: Key) -> Key:
+    is_bits = key.dtype == np.uint32 and key.shape == (2,)
+    return jax.random.wrap_key_data(key, impl="threefry2x32") if is_bits else key
+
+
 class _Progress(NamedTuple):
     total: PyTree
     done: int | jax.Array  # in batches
@@ -57,21 +69,25 @@ def simulate(
     tally: Callable[[Key, Float[jax.Array, " pairs"]], T],
     zero: T,
     error: Callable[[T], jax.Array],
+    settled: Callable[[T], jax.Array] | None = None,
 ) -> T:
     """The sum over batches of `tally(key, counted)`, where `counted` masks the pairs past the plan.
 
-    A batch's key depends on its number alone, so the sum does not depend on which device ran it.
+    A batch's key depends on its number alone, so the sum does not depend on which device ran it. A
+    plan's target refers to the `error` of the sum, and a curtailed plan stops once the sum is `settled`.
     """
+    key = typed_key(key)
     size = plan.batch
     batches = -(-plan.pairs // size)
 
-    def run(first: int | jax.Array, last: int | jax.Array, stride: int) -> T:
-        def add(turn: jax.Array, total: T) -> T:
-            number = first + turn * stride
-            counted = (number * size + jnp.arange(size) < plan.pairs).astype(float)
-            return jax.tree.map(jnp.add, total, tally(jax.random.fold_in(key, number), counted))
+    def add(number: int | jax.Array, total: T) -> T:
+        counted = (number * size + jnp.arange(size) < plan.pairs).astype(float)
+        return jax.tree.map(jnp.add, total, tally(jax.random.fold_in(key, number), counted))
 
-        return jax.lax.fori_loop(0, -(-(last - first) // stride), add, zero)
+    def run(first: int | jax.Array, last: int | jax.Array, stride: int) -> T:
+        return fori_loop(
+            -(-(last - first) // stride), lambda turn, total: add(first + turn * stride, total), zero
+        )
 
     def run_range(first: int | jax.Array, last: int | jax.Array) -> T:
         if plan.mesh is None:
@@ -83,6 +99,12 @@ def simulate(
 
         return on_devices(share, plan.mesh, WHOLE)(jnp.asarray(first), jnp.asarray(last))
 
+    if plan.curtailed and settled is not None:
+        return while_loop(
+            lambda state: (state.done < batches) & ~settled(state.total),
+            lambda state: _Progress(add(state.done, state.total), state.done + 1, batches),
+            _Progress(zero, 0, batches),
+        ).total
     if (target := plan.target) is None:
         return run_range(0, batches)
 
@@ -91,7 +113,7 @@ def simulate(
         needed = jnp.ceil(state.wanted * jnp.nan_to_num(error(total) / target) ** 2)
         return _Progress(total, state.wanted, jnp.minimum(needed, batches).astype(int))
 
-    return jax.lax.while_loop(lambda state: state.done < state.wanted, extend, _Progress(zero, 0, 1)).total
+    return while_loop(lambda state: state.done < state.wanted, extend, _Progress(zero, 0, 1)).total
 
 
 class Simulated(Protocol):

@@ -210,11 +210,11 @@ def plain_spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
 
 
 def matrix_root(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """R with RR' = matrix, up to rounding, for a positive semidefinite matrix. It carries no gradient."""
-    xp, matrix = array_module(matrix), without_gradient(matrix)
+    """R with RR' = matrix, up to rounding, for a positive semidefinite matrix."""
+    xp = array_module(matrix)
     if xp is np and not np.isfinite(matrix).all():
         raise ValueError(OUT_OF_RANGE)
-    scale = xp.sqrt(xp.maximum(xp.diag(matrix), 1e-290))
+    scale = xp.sqrt(xp.maximum(xp.diag(without_gradient(matrix)), 1e-290))
     correlation = matrix / scale[:, None] / scale[None, :]
     try:
         return scale[:, None] * xp.linalg.cholesky(correlation + 1e-11 * xp.eye(len(matrix)))

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import isotonic_regression
 
 from kshape._base.arrays import Array, Scalar
 from kshape._fitting import Basis, Block, Observations, Rows, Term
@@ -56,6 +55,8 @@ def implied_deviation(moneyness: np.ndarray, price: np.ndarray) -> np.ndarray:
 
 def _monotone_rows(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Isotonic regression within each row, in one call: rows are stacked so high that none can pool."""
+    from scipy.optimize import isotonic_regression  # slow to import, and only this study needs it
+
     used = weights > 0
     offsets = np.broadcast_to((np.ptp(values[used]) + 1) * np.arange(len(values))[:, None], values.shape)[
         used

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from kshape._base.arrays import Numbers
 from kshape._base.limits import checked_count
@@ -22,6 +21,8 @@ _TICK = 0.05
 
 def _lognormal_calls(moneyness: np.ndarray, mean: Any, deviation: Any) -> np.ndarray:
     """E(R − m)⁺ for a lognormal R with this mean, whose logarithm has this deviation."""
+    from scipy.special import ndtr  # slow to import, and only simulations need it
+
     upper = np.log(mean / moneyness) / deviation + deviation / 2
     return mean * ndtr(upper) - moneyness * ndtr(upper - deviation)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float, Int
 
+from kshape._base.loops import fori_loop, while_loop
 from kshape._testing.cone.problem import JITTER, Batch, Problem, is_optimal, queued, size_of, tolerance
 
 _STEPS_BETWEEN_REFILLS = 3
@@ -173,9 +174,7 @@ def with_slots(
         return lanes._replace(draw=draw, t=own, t_size=size_of(own))
 
     def advance(run: _Run) -> _Run:
-        lanes = jax.lax.fori_loop(
-            0, _STEPS_BETWEEN_REFILLS, lambda _, lanes: _step(problem.gram, lanes), run.lanes
-        )
+        lanes = fori_loop(_STEPS_BETWEEN_REFILLS, lambda _, lanes: _step(problem.gram, lanes), run.lanes)
         finished = (lanes.solved | lanes.abandoned) & (lanes.draw < count)
         target = jnp.where(finished & lanes.solved, queue[lanes.draw.clip(max=total - 1)], total)
         batch = Batch(
@@ -190,7 +189,7 @@ def with_slots(
     start = _Run(
         loaded(_blank_lanes(n, slots, width), jnp.arange(width)), batch, jnp.array(width), jnp.array(0)
     )
-    return jax.lax.while_loop(lambda run: jnp.any(run.lanes.draw < count), advance, start).batch
+    return while_loop(lambda run: jnp.any(run.lanes.draw < count), advance, start).batch
 
 
 def on_support(gram: jax.Array, t: jax.Array, support: jax.Array) -> jax.Array:
@@ -246,4 +245,4 @@ def refactoring(problem: Problem, t: jax.Array, u: jax.Array, slots: int | None 
         )
 
     u = jnp.where(u > 0, u, 0.0)
-    return jax.lax.while_loop(unfinished, step, _Iterate(0, u, gradient_at(u), False)).u
+    return while_loop(unfinished, step, _Iterate(0, u, gradient_at(u), False)).u

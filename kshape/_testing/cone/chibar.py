@@ -9,6 +9,7 @@ from jax.scipy.special import erfc, gammaln
 from jaxtyping import Float
 
 from kshape._base.arrays import Scalar
+from kshape._base.loops import fori_loop
 from kshape._testing.cone import nnls
 from kshape._testing.cone.problem import Scaled
 from kshape._uncertainty import Plan, simulate
@@ -80,4 +81,4 @@ def critical_value(weights: jax.Array, alpha: Scalar) -> jax.Array:
         above = weights @ chi_square_tails(middle, n) > alpha
         return jnp.where(above, middle, low), jnp.where(above, high, middle)
 
-    return jax.lax.fori_loop(0, 55, halve, (jnp.zeros(()), 3.0 * (n - jnp.log(alpha)) + 10))[0]
+    return fori_loop(55, halve, (jnp.zeros(()), 3.0 * (n - jnp.log(alpha)) + 10))[0]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
+from kshape._base.loops import fori_loop, while_loop
 from kshape._testing.cone.problem import KKT_TOLERANCE, Problem, size_of
 
 _MAX_CONDITION = 3e4
@@ -33,7 +34,7 @@ def accelerated(problem: Problem, t: jax.Array) -> jax.Array:
         return new, new + momentum * (new - u)
 
     steps = jnp.ceil(_STEPS_PER_ROOT_CONDITION * root_condition).astype(int)
-    return jax.lax.fori_loop(0, steps, step, (jnp.zeros_like(push),) * 2)[0].astype(t.dtype)
+    return fori_loop(steps, step, (jnp.zeros_like(push),) * 2)[0].astype(t.dtype)
 
 
 class _Conjugate(NamedTuple):
@@ -66,7 +67,7 @@ def _solve_on_support(
     u = jnp.where(support, u, 0.0)
     residual = jnp.where(support, -(u @ gram + t), 0.0)
     start = _Conjugate(jnp.int32(0), u, residual, residual, jnp.sum(residual**2, -1))
-    return jax.lax.while_loop(unfinished, step, start).u
+    return while_loop(unfinished, step, start).u
 
 
 def finish(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:

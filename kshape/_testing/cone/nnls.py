@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from kshape._base.loops import fori_loop
 from kshape._testing.cone import active_set, gradient
 from kshape._testing.cone.problem import Batch, Problem, certified, queued
 
@@ -30,7 +31,7 @@ def _in_groups(
         failed = ~certified(problem.gram, own_t, own_u)
         return Batch(u.at[rows].set(own_u, mode="drop"), pending.at[rows].set(failed, mode="drop"))
 
-    return jax.lax.fori_loop(0, -(-count // size), group, batch)
+    return fori_loop(-(-count // size), group, batch)
 
 
 def _refactoring(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
@@ -58,7 +59,7 @@ def _exact(problem: Problem, t: jax.Array) -> jax.Array:
 
             return _in_groups(stage, problem, t, batch, suited, width)
 
-        batch = jax.lax.fori_loop(0, _FINISH_ROUNDS, gradient_round, batch)
+        batch = fori_loop(_FINISH_ROUNDS, gradient_round, batch)
         batch = with_slots(batch, _MANY_SLOTS, max(width // 4, 1))
 
     def safely(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
 from kshape._base.arrays import Array, Key, Numbers, Scalar, is_concrete, nan_unless
+from kshape._base.compiling import program
 from kshape._base.errors import ConvergenceWarning, Status, warn
 from kshape._base.limits import MAX_GRID_POINTS
 from kshape._testing.cone import active_set, chibar, nnls
@@ -89,7 +90,7 @@ def _calibrated(supports: chibar.Supports) -> jax.Array:
     return supports.failed <= _TOLERATED_FAILURES * 2 * supports.pairs.sum()
 
 
-@partial(jax.jit, static_argnames=("plan", "solver"))
+@program("plan", "solver")
 def run_wald_test(
     key: Key,
     theta: Float[Array, " n"],

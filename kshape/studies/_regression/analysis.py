@@ -177,7 +177,8 @@ def judge(question: Question, analysis: Analysis, means: CellMeans | None) -> tu
     if means is None:
         points, line = analysis.points()
         derivatives = [analysis.fitted(constraint.order) for constraint in question.constraints]
-        verdict = decide_on_grid(question, derivatives, analysis.fit_scores(), points, axis)
+        orders = [constraint.along(axis, points.shape[1]) for constraint in question.constraints]
+        verdict = decide_on_grid(question, derivatives, analysis.fit_scores(), points, axis, orders)
         return verdict, pointwise_violations(question, points[:, axis], line, verdict.flagged)
     contrasts = cell_contrasts(analysis.cells, question, sample)
     averages = means.estimates.combined(contrasts.matrix).shifted(-contrasts.limit)

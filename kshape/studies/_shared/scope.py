@@ -1,6 +1,9 @@
 """The setting in which a study runs, and what it is asked."""
 
+import contextlib
+import dataclasses
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -8,12 +11,16 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from kshape._base.compiling import compiling_quickly
 from kshape._base.errors import KshapeWarning, warn
 from kshape._base.limits import checked_count
 from kshape._testing import Question, Shape, make_question
+from kshape._uncertainty import host_key
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_LEAST_CURTAILED_ALPHA = 0.01  # below it, one batch of draws could not place the critical value
 
 
 @functools.cache
@@ -21,6 +28,28 @@ def _thread_pools() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that the controller finds it)
 
     return ThreadpoolController()
+
+
+class _OneBlasThread:
+    """The limit is the whole process's, so the first study in sets it and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def study_scope(study: Callable[P, T]) -> Callable[P, T]:
@@ -31,11 +60,7 @@ def study_scope(study: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(study)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with (
-            jax.enable_x64(True),
-            _thread_pools().limit(limits=1, user_api="blas"),
-            np.errstate(all="ignore"),
-        ):
+        with jax.enable_x64(True), _ONE_BLAS_THREAD, compiling_quickly(), np.errstate(all="ignore"):
             return study(*args, **kwargs)
 
     return scoped
@@ -66,4 +91,8 @@ class Inquiry(NamedTuple):
 
 def open_inquiry(shape: Shape, seed: int, **options: Any) -> Inquiry:
     seed = checked_count("seed", seed, 0, 2**63 - 1)
-    return Inquiry(make_question(jax.random.key(seed), shape, **options), seed, Notes())
+    question = make_question(host_key(seed), shape, **options)
+    chosen_by_user = options.get("draws") is not None or options.get("mc_error") is not None
+    if not chosen_by_user and question.alpha >= _LEAST_CURTAILED_ALPHA:
+        question = dataclasses.replace(question, plan=question.plan._replace(curtailed=True))
+    return Inquiry(question, seed, Notes())

@@ -1,0 +1,43 @@
+"""JAX's loops, made to work inside a user's `shard_map`.
+
+There a value's type says whether it varies between devices, and a loop may not change that. Ours start from
+constants and then take in data, so their starts are marked as varying.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+T = TypeVar("T")
+
+
+def varying(tree: T) -> T:
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def marked(leaf: jax.Array) -> jax.Array:
+        leaf = jnp.asarray(leaf)
+        missing = tuple(axis for axis in axes if axis not in jax.typeof(leaf).manual_axis_type.varying)
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(marked, tree) if axes else tree
+
+
+def while_loop(unfinished: Callable[[T], jax.Array], step: Callable[[T], T], start: T) -> T:
+    return jax.lax.while_loop(unfinished, lambda state: varying(step(state)), varying(start))
+
+
+def fori_loop(count: int | jax.Array, step: Callable[[jax.Array, T], T], start: T) -> T:
+    if isinstance(count, int):
+        return jax.lax.fori_loop(0, count, lambda number, state: varying(step(number, state)), varying(start))
+    return while_loop(
+        lambda state: state[0] < count,
+        lambda state: (state[0] + 1, step(*state)),
+        (jnp.zeros((), int), start),
+    )[1]
+
+
+def scan(step: Callable[[T, PyTree], tuple[T, PyTree]], start: T, inputs: PyTree) -> tuple[T, PyTree]:
+    return jax.lax.scan(lambda state, entry: varying(step(state, entry)), varying(start), inputs)

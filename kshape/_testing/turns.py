@@ -1,0 +1,95 @@
+"""A curve that falls and then rises, or the reverse, with its turn anywhere.
+
+The means of such a curve over ordered cells also fall and then rise. So the null is a union, over the cell
+with the lowest mean, of nulls that give each window on either side a sign. It is rejected if all of them are,
+and those that are not form a confidence set for the turn.
+
+A curve falls somewhere and rises later exactly if it is no inverted U. The evidence that it really turns is
+therefore the p-value of that opposite null, which takes in every monotone curve.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from kshape._base import constants
+from kshape._testing.evidence import Slacks, Verdict
+from kshape._testing.hypotheses import Question
+from kshape._testing.pooled import pooled_verdict
+from kshape._uncertainty import Scores
+
+
+class Extents(NamedTuple):
+    """Where each window of a turning shape lies."""
+
+    first: Int[np.ndarray, " windows"]  # cell
+    last: Int[np.ndarray, " windows"]
+    early: Bool[np.ndarray, " windows"]  # it has the sign that the null gives the first arm
+    line: Int[np.ndarray, " windows"]  # each curve has a turn of its own; −1 for a window over several
+
+
+class Turn(NamedTuple):
+    """Of one curve."""
+
+    pvalue: float
+    reverse_pvalue: float
+    first: int  # the confidence interval for the turn, in cells
+    last: int
+
+
+def _priors(
+    prior: Float[np.ndarray, " n"], extents: Extents, early: Bool[np.ndarray, " n"], cells: int
+) -> Float[np.ndarray, "cells n"]:
+    turn = np.arange(cells)[:, None]
+    return prior * np.where(early, extents.last <= turn, extents.first >= turn)
+
+
+def _towards_the_ends(prior: Float[np.ndarray, " n"], extents: Extents) -> Float[np.ndarray, " n"]:
+    """A real turn has an arm that reaches each end. Windows from an end are nested, so they cost little."""
+    from_an_end = (extents.first == extents.first.min()) | (extents.last == extents.last.max())
+    arms = from_an_end * (prior > 0) * (extents.last - extents.first + 1.0) ** constants.ARM_WIDTH_POWER
+    return constants.ARM_SHARE * arms / arms.sum() + (1 - constants.ARM_SHARE) * prior / prior.sum()
+
+
+def _one_curve(
+    question: Question, slacks: Slacks, scores: Scores, extents: Extents, cells: int
+) -> tuple[Verdict, Turn]:
+    prior = np.asarray(slacks.prior)
+    own = _priors(prior, extents, extents.early, cells)
+    opposite = _priors(_towards_the_ends(prior, extents), extents, ~extents.early, cells)
+    every = pooled_verdict(question, slacks._replace(prior=np.concatenate([own, opposite])), scores)
+    pvalues, reverse = np.split(np.asarray(every.pvalue), 2)
+    best = np.lexsort((every.statistic[:cells], -pvalues))[0]
+    plausible = np.flatnonzero(pvalues >= question.alpha)
+    # The turn may lie in a neighbour of the cell with the extreme mean. If none is plausible, none is ruled
+    # out.
+    ends = (max(plausible[0] - 1, 0), min(plausible[-1] + 1, cells - 1)) if len(plausible) else (0, cells - 1)
+    turn = Turn(float(pvalues[best]), float(reverse.max()), int(ends[0]), int(ends[1]))
+    return jax.tree.map(lambda field: field[best], every), turn
+
+
+def decide_turns(
+    question: Question, slacks: Slacks, scores: Scores, extents: Extents
+) -> tuple[Verdict, list[Turn]]:
+    """For slacks on the host. Several curves are tested jointly by Bonferroni's rule."""
+    lines, cells = np.unique(extents.line[extents.line >= 0]), int(extents.last.max()) + 1
+    plan = question.plan._replace(curtailed=False)
+    each = dataclasses.replace(question, alpha=question.alpha / len(lines), plan=plan)
+    z, verdicts, turns = np.full(len(extents.line), np.nan), [], []
+    flagged, decisive = np.zeros((2, len(z)), bool)
+    for line in lines:
+        rows = extents.line == line
+        verdict, turn = _one_curve(
+            each, slacks.only(rows), scores, Extents(*(own[rows] for own in extents)), cells
+        )
+        z[rows], flagged[rows], decisive[rows] = verdict.z, verdict.flagged, verdict.decisive
+        verdicts.append(verdict)
+        turns.append(turn)
+    worst = min(verdicts, key=lambda verdict: float(verdict.pvalue))
+    joint = worst._replace(
+        pvalue=np.minimum(len(lines) * worst.pvalue, 1.0), mc_error=len(lines) * worst.mc_error
+    )
+    return joint._replace(z=z, flagged=flagged, decisive=decisive), turns
