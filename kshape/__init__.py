@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from kshape import kernels, options, studies, tables, tuning
-    from kshape._base.errors import ConvergenceWarning, GridWarning, KshapeWarning, Status, TuningWarning
+    from kshape._base.errors import (
+        Caution,
+        ConvergenceWarning,
+        GridWarning,
+        KshapeWarning,
+        Status,
+        TuningWarning,
+    )
     from kshape._fitting import Fit, Observations, fit_least_squares, fit_mean_variance, functional, predict
     from kshape._shapes import ShapeTest, random_grids, shape_test, shape_test_grids
     from kshape._testing import WaldTest, chibar_weights, wald_statistic, wald_test
@@ -15,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Caution",
     "ConvergenceWarning",
     "Fit",
     "GridWarning",
@@ -47,7 +55,14 @@ __all__ = [
 
 # Names load on first use, so that `kshape --help` need not import JAX.
 _HOMES = {
-    "_base.errors": ["ConvergenceWarning", "GridWarning", "KshapeWarning", "Status", "TuningWarning"],
+    "_base.errors": [
+        "Caution",
+        "ConvergenceWarning",
+        "GridWarning",
+        "KshapeWarning",
+        "Status",
+        "TuningWarning",
+    ],
     "_fitting": ["Fit", "Observations", "fit_least_squares", "fit_mean_variance", "functional", "predict"],
     "_shapes": ["ShapeTest", "random_grids", "shape_test", "shape_test_grids"],
     "_testing": ["WaldTest", "chibar_weights", "wald_statistic", "wald_test"],

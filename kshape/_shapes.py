@@ -1,8 +1,11 @@
 """Tests of a fitted function's shape, on one grid or on many."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -12,26 +15,38 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
-from kshape._base.arrays import Array, Key, Numbers, Scalar, concatenated, is_concrete, nan_unless, to_host
+from kshape._base.arrays import (
+    Array,
+    Key,
+    MultiIndex,
+    Numbers,
+    Order,
+    Scalar,
+    concatenated,
+    is_concrete,
+    nan_unless,
+    to_host,
+)
 from kshape._base.errors import Status
-from kshape._base.limits import MAX_GRID_POINTS, checked_count
+from kshape._base.limits import MAX_GRID_POINTS, MAX_GRID_VALUES, checked_count
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, on_devices
-from kshape._base.pytree import pytree, static
-from kshape._fitting import Fit, Model, model_of
+from kshape._base.pytree import pytree, static, with_attribute
+from kshape._fitting import Fit, Model, grid_caution, model_of, report_cautions
 from kshape._testing import Question, Shape, checked_axis, decide_on_grid, make_question, reverse_pvalue
-from kshape._uncertainty import Scores, derivative_of, fit_scores, plain_spread, report_failures, spread
+from kshape._uncertainty import (
+    Estimates,
+    Scores,
+    Spread,
+    derivative_of,
+    fit_scores,
+    in_float_range,
+    plain_spread,
+    report_failures,
+    spread,
+)
 
 
-class ShapeTest(NamedTuple):
-    """The result of `shape_test`. The fields up to `status` are as in `WaldTest`.
-
-    Attributes:
-        reverse_pvalue: of the null that the shape fails to hold strictly at some grid point. A small value
-            is evidence for the strict shape.
-        theta, std_error: the tested derivative on the grid; (n,), or (shapes, n) for several shapes.
-        violation: grid points at which a rejection finds the shape to fail; shaped like `theta`.
-    """
-
+class _Fields(NamedTuple):
     statistic: Float[jax.Array, ""]
     pvalue: Float[jax.Array, ""]
     critical_value: Float[jax.Array, ""]
@@ -46,6 +61,21 @@ class ShapeTest(NamedTuple):
     violation: Bool[jax.Array, "... n"]
 
 
+@with_attribute("caution")
+class ShapeTest(_Fields):
+    """The result of `shape_test`. The fields up to `status` are as in `WaldTest`.
+
+    Attributes:
+        reverse_pvalue: of the null that the shape fails to hold strictly at some grid point. A small value
+            is evidence for the strict shape.
+        theta, std_error: the tested derivative on the grid; (n,), or (shapes, n) for several shapes.
+        violation: grid points at which a rejection finds the shape to fail; shaped like `theta`.
+        caution: `Caution` bits, each of which gives a warning outside a trace. It is no part of the tuple.
+    """
+
+    caution: Int[jax.Array, ""]
+
+
 @pytree
 class _Setting:
     """What all grids share."""
@@ -54,30 +84,46 @@ class _Setting:
     model: Model
     scores: Scores
     axis: int = static()
+    orders: tuple[MultiIndex, ...] = static()  # of each constraint's derivative
+
+
+def _caution(
+    setting: _Setting, grid: jax.Array, derivatives: list[Estimates], errors: list[Spread]
+) -> jax.Array:
+    parts = zip(setting.orders, derivatives, errors, setting.question.bounds, strict=True)
+    each = (
+        grid_caution(setting.model, grid, order, own.loadings, error.std_error, level_matters=bound != 0)
+        for order, own, error, bound in parts
+    )
+    return functools.reduce(jnp.bitwise_or, each)
 
 
 @jax.jit
 def _test_grid(setting: _Setting, grid: Float[jax.Array, "n d"]) -> ShapeTest:
     question, model, scores = setting.question, setting.model, setting.scores
-    orders = [constraint.along(setting.axis, grid.shape[1]) for constraint in question.constraints]
-    derivatives = [derivative_of(model, grid, order) for order in orders]
-    verdict = decide_on_grid(question, derivatives, scores, grid, setting.axis, orders)
+    derivatives = [derivative_of(model, grid, order) for order in setting.orders]
+    verdict = decide_on_grid(question, derivatives, scores, grid, setting.axis, setting.orders)
     errors = [(plain_spread if question.printed else spread)(scores, own.loadings) for own in derivatives]
     theta, std_error = (
         jnp.stack([own.values for own in derivatives]),
         jnp.stack([own.std_error for own in errors]),
     )
 
-    valid_alpha = (question.alpha > 0) & (question.alpha < 1)
+    caution, valid_alpha = (
+        _caution(setting, grid, derivatives, errors),
+        (question.alpha > 0) & (question.alpha < 1),
+    )
+    in_range = in_float_range(model, concatenated(derivatives), caution)
     status = checks.first_failure(
         (model.status == Status.OK, model.status),
         (jnp.isfinite(grid).all() & jnp.isfinite(question.bounds).all() & valid_alpha, Status.INVALID_INPUT),
-        (jnp.isfinite(theta).all() & jnp.isfinite(std_error).all(), Status.INVALID_KERNEL),
+        (jnp.isfinite(theta).all(), Status.INVALID_KERNEL),
+        (jnp.isfinite(std_error).all() & in_range, Status.INVALID_INPUT),
         (verdict.status == Status.OK, verdict.status),
     )
     reported = partial(nan_unless, status == Status.OK)
     shape = theta.shape if len(theta) > 1 else theta.shape[1:]
-    return ShapeTest(
+    return ShapeTest(  # type: ignore[call-arg]
         statistic=nan_unless((status == Status.OK) | (status == Status.NOT_CONVERGED), verdict.statistic),
         pvalue=reported(verdict.pvalue),
         critical_value=reported(verdict.critical_value),
@@ -90,7 +136,22 @@ def _test_grid(setting: _Setting, grid: Float[jax.Array, "n d"]) -> ShapeTest:
         theta=theta.reshape(shape),
         std_error=std_error.reshape(shape),
         violation=jnp.reshape(verdict.flagged, shape),
+        caution=caution,
     )
+
+
+def _orders(question: Question, order: Order, axis: int, dim: int) -> tuple[int, tuple[MultiIndex, ...]]:
+    """The axis along which windows have many widths, and the derivative that each constraint is about."""
+    if beyond := [own.name for own in question.constraints if own.turns or own.equal]:
+        raise ValueError(f"a penalised fit is never exactly {beyond[0]}: test that with studies.regression")
+    along = checked_axis(axis, dim)
+    base = checks.multi_index(
+        [int(order) * (k == along) for k in range(dim)] if isinstance(order, Integral) else order, dim
+    )
+    orders = [np.add(base, own.along(along, dim)).tolist() for own in question.constraints]
+    if not any(own[along] for own in orders) and any(base):
+        along = int(np.argmax(base))
+    return along, tuple(checks.multi_index(own, dim) for own in orders)
 
 
 def _prepare(
@@ -100,6 +161,7 @@ def _prepare(
     points: int,
     *,
     axis: int = 0,
+    order: Order = 0,
     leverage: bool | None = None,
     clusters: Numbers | None = None,
     hac: bool | int = False,
@@ -108,9 +170,9 @@ def _prepare(
     question, model = make_question(key, shape, **options), model_of(fit)
     if (size := points * len(question.constraints)) > MAX_GRID_POINTS:
         raise ValueError(f"grid points times shapes are limited to {MAX_GRID_POINTS:,}, got {size:,}")
-    axis = checked_axis(axis, model.basis.dim)
+    axis, orders = _orders(question, order, axis, model.basis.dim)
     leverage = not question.printed if leverage is None else leverage
-    return _Setting(question, model, fit_scores(fit, leverage, clusters, hac), axis)
+    return _Setting(question, model, fit_scores(fit, leverage, clusters, hac), axis, orders)
 
 
 def shape_test(
@@ -120,6 +182,7 @@ def shape_test(
     shape: Shape,
     *,
     axis: int = 0,
+    order: Order = 0,
     bound: Numbers = 0.0,
     method: str = "windows",
     alpha: Scalar = 0.05,
@@ -140,6 +203,8 @@ def shape_test(
     Args:
         shape: positive, negative, increasing, decreasing, convex or concave; or several, jointly.
         axis: the coordinate along which derivatives are taken.
+        order: the shape is that of this derivative: a multi-index, or a number along `axis`. With "positive",
+            (1, 1) is complementarity and 3 is prudence.
         bound: replaces zero, so "decreasing" with bound=1 means a slope of at most 1. One for each shape.
         method: "windows" pools averages of the derivative over windows of many widths. "paper" is the
             printed Wald test, which rejects true nulls too often in small samples.
@@ -148,11 +213,13 @@ def shape_test(
     """
     grid = checks.as_grid(grid, model_of(fit).basis.dim)
     setting = _prepare(
-        key, fit, shape, len(grid), axis=axis, bound=bound, method=method, alpha=alpha, leverage=leverage,
-        clusters=clusters, hac=hac, draws=draws, mc_error=mc_error, ridge=ridge, solver=solver, mesh=mesh,
+        key, fit, shape, len(grid), axis=axis, order=order, bound=bound, method=method, alpha=alpha,
+        leverage=leverage, clusters=clusters, hac=hac, draws=draws, mc_error=mc_error, ridge=ridge,
+        solver=solver, mesh=mesh,
     )  # fmt: skip
     result = _test_grid(setting, grid)
     report_failures(result, setting.question.plan)
+    report_cautions(result.caution)
     return result
 
 
@@ -222,6 +289,7 @@ def shape_test_grids(
     with tqdm(total=len(grids), unit="grid", disable=not progress) as bar:
         result = _test_grids(setting, grids, chunk_size, bar.update)
     report_failures(result, setting.question.plan)
+    report_cautions(result.caution)
     return result
 
 
@@ -239,6 +307,11 @@ def random_grids(key: Key, low: Any, high: Any, *, count: int = 100, points: int
         checked_count("points", points, 1, MAX_GRID_POINTS),
         *low.shape,
     )
+    if math.prod(shape) > MAX_GRID_VALUES:
+        raise ValueError(
+            f"count × points × coordinates is limited to {MAX_GRID_VALUES:,}, got {math.prod(shape):,}: "
+            "draw the grids in parts, each with its own key"
+        )
     unit = jax.random.uniform(checks.checked_key(key), shape)
     unit = jnp.sort(unit, axis=1) if low.ndim == 0 else unit
     return jnp.broadcast_to(low, shape) + unit * jnp.broadcast_to(high - low, shape)

@@ -37,13 +37,15 @@ from kshape._fitting import (
 )
 from kshape._uncertainty import cluster_codes
 from kshape.kernels._algebra import Kernel, KernelLike, as_kernel
-from kshape.kernels._families import lengthscales, with_lengthscales
+from kshape.kernels._parameters import with_parameters
 
 __all__ = ["cross_validate", "cv_loss", "lam_for_edf", "lambda_path", "optimize", "refit"]
 
-_LOG_RANGE = {"lam": np.log(1e6), "lengthscale": np.log(30.0)}
+_LOG_RANGE = {"lam": np.log(1e6), "scale": np.log(30.0)}
+_WEIGHT_STEP = 0.1  # the unit in which an array of weights moves, as a share of their size
 
-Shift = dict[str, PyTree]  # how far each kind of parameter has moved from its start, in logarithms
+# How far each kind of parameter has moved from its start: λ and the scales in logarithms, and the weights.
+Shift = dict[str, PyTree]
 
 
 class CrossValidation(NamedTuple):
@@ -188,10 +190,33 @@ def _descend(
 
 def _at_edge(shift: Shift) -> list[str]:
     return [
-        name
+        "lam" if name == "lam" else "a lengthscale or other scale"
         for name, top in _LOG_RANGE.items()
         if any(np.abs(part).max() >= top for part in jax.tree.leaves(shift[name]))
     ]
+
+
+def _start(kernel: Kernel) -> Shift:
+    shift: Shift = {"lam": np.float64(0), "scale": [], "weight": []}
+
+    def listed(value: Scalar, is_scale: bool) -> Scalar:
+        shift["scale" if is_scale else "weight"].append(np.zeros(np.shape(value)))
+        return value
+
+    with_parameters(kernel, listed)
+    return shift
+
+
+def _moved(kernel: Kernel, shift: Shift) -> Kernel:
+    scales, weights = iter(shift["scale"]), iter(shift["weight"])
+
+    def moved(value: Scalar, is_scale: bool) -> Scalar:
+        if is_scale:
+            return value * jnp.exp(next(scales))
+        unit = _WEIGHT_STEP * max(np.std(np.asarray(value)), _WEIGHT_STEP) if np.size(value) > 1 else 1.0
+        return value + unit * next(weights)
+
+    return with_parameters(kernel, moved)
 
 
 def optimize(
@@ -208,20 +233,24 @@ def optimize(
     seed: int = 0,
     **fit_options: Any,
 ) -> Optimum:
-    """Descend `cv_loss` in log λ and in the log of each built-in kernel's lengthscales, with optax.
+    """Descend `cv_loss` in λ and in the kernel's parameters, with optax.
 
-    The objective is least squares if `y` is given, and mean-variance if not. λ stays within a factor of a
-    million of its start and each lengthscale within 30; ending on such a limit gives a `TuningWarning`.
+    The parameters are the floating-point leaves of a kernel that is a pytree, such as a built-in one, an
+    Equinox module or a `jax.tree_util.Partial`, and the attributes of a subclass of `Kernel`. What a plain
+    function closes over stays fixed. The objective is least squares if `y` is given, and mean-variance if
+    not.
 
-    Returns the best `lam` and `kernel` seen, the `fit` at them, the `losses` by step, and `at_edge`.
+    Lengthscales and other positive scalars move in logarithms, within a factor of 30 of their start, and λ
+    within a million. Ending on such a limit gives a `TuningWarning`.
+
+    Returns the best `lam` and `kernel` seen, the `fit` at them, the `losses` by step, and `at_edge`. A
+    kernel that was no `Kernel` comes back wrapped in one, as its attribute `function`.
     """
     kernel, steps = as_kernel(kernel), checked_count("steps", steps, 1)
-    scales = lengthscales(kernel)
-    start = {"lam": np.float64(0), "lengthscale": [np.zeros(np.shape(scale)) for scale in scales]}
+    start = _start(kernel)
 
     def fit_at(shift: Shift) -> Fit:
-        new_scales = [scale * jnp.exp(own) for scale, own in zip(scales, shift["lengthscale"], strict=True)]
-        moved, own_lam = with_lengthscales(kernel, new_scales), lam * jnp.exp(shift["lam"])
+        moved, own_lam = _moved(kernel, shift), lam * jnp.exp(shift["lam"])
         if y is None:
             return fit_mean_variance(moved, obs, lam=own_lam, **fit_options)
         return fit_least_squares(moved, obs, y, lam=own_lam, **fit_options)
@@ -234,4 +263,4 @@ def optimize(
     if edges := _at_edge(best):
         warn(f"{' and '.join(edges)} ended at the edge of the range searched", TuningWarning)
     fit = fit_at(best)
-    return Optimum(fit.lam, model_of(fit).basis.kernel, fit, losses, bool(edges))
+    return Optimum(fit.lam, _moved(kernel, best), fit, losses, bool(edges))

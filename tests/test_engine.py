@@ -1,5 +1,7 @@
 """The engine on estimates whose law is known, so that each of its parts has a closed form to meet."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 from kshape._testing import Slacks, cell_windows, decide, local_polynomials, make_question
 from kshape._testing.grid_windows import grid_windows
+from kshape._testing.pooled import tail_bound
 from kshape._uncertainty import Estimates, Independent, Scores, Serial, Spread, series_scores, spread
 
 
@@ -47,6 +50,26 @@ def test_beyond_the_draws_the_pvalue_is_a_close_upper_bound():
         found = verdict([-7.0] + [0.0] * (windows - 1), draws=1000)
         exact = windows * stats.norm.cdf(-7.0)
         assert exact < found.pvalue < 15 * exact and found.flagged.sum() == found.flagged[0] == 1
+
+
+def test_the_bound_on_far_tails_holds_where_the_draws_can_check_it():
+    for windows, rho in ((2, 0.0), (20, 0.7), (200, 0.8)):
+        found = verdict([-3.0] * windows, rho + (1 - rho) * np.eye(windows), draws=200_000)
+        assert found.pvalue / 1.08 < tail_bound(np.sqrt(found.statistic), np.full(windows, 1 / windows))
+
+
+def test_curtailed_draws_give_the_verdict_of_all_draws():
+    scores, question = Scores(np.eye(1), 1.0, 1e12, None), make_question(jax.random.key(0), "positive")
+    curtailed = dataclasses.replace(question, plan=question.plan._replace(curtailed=True))
+    draws = []
+    for z in (-0.3, *np.linspace(-1.6, -1.75, 30)):
+        slacks = Slacks(Estimates(np.array([z]), np.eye(1)), np.ones(1))
+        full, short = (decide(own, slacks, scores) for own in (question, curtailed))
+        assert (full.pvalue < 0.05) == (short.pvalue < 0.05) and abs(
+            full.pvalue - short.pvalue
+        ) < 3 * short.mc_error
+        draws.append(short.draws)
+    assert (draws[0], draws[-1]) == (2000, 10_000)
 
 
 def test_the_monte_carlo_error_is_the_spread_over_keys():

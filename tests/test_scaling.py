@@ -60,6 +60,46 @@ def test_several_devices_equal_one(mesh, alone):
     assert_allclose(two_processes.results(slice(None), mesh), alone, rtol=1e-5)
 
 
+def test_a_mesh_works_inside_set_mesh(mesh, alone):
+    with jax.set_mesh(mesh):
+        assert_allclose(two_processes.results(slice(None), mesh), alone, rtol=1e-5)
+
+
+def test_sharded_input_and_a_users_shard_map_equal_plain_calls(mesh, rng, key):
+    def pvalue(x, y):
+        fit = ks.fit_least_squares(KERNEL, ks.functional(x), y, lam=1e-3, rank=10)
+        return ks.shape_test(key, fit, GRID, "increasing", draws=400).pvalue
+
+    x, y, split = rng.uniform(-1, 1, (3, 60)), rng.normal(size=(3, 60)), jax.P("any name")
+    plain, sharding = list(map(pvalue, x, y)), jax.NamedSharding(mesh, split)
+    each = jax.shard_map(lambda x, y: pvalue(x[0], y[0])[None], mesh=mesh, in_specs=split, out_specs=split)
+    assert_allclose(jax.jit(each)(*jax.device_put((x, y), sharding)), plain, rtol=1e-4)
+    assert_allclose(jax.jit(pvalue)(*jax.device_put((x[0], y[0]), sharding)), plain[0], rtol=1e-4)
+
+
+def test_a_batch_of_fits_holds_its_data_once(rng):
+    x, y = rng.uniform(-1, 1, (2, 9000))
+    fit, lams = (
+        ks.fit_least_squares(KERNEL, ks.functional(x), y, lam=1e-4, rank=20),
+        np.geomspace(1e-4, 1, 50),
+    )
+    fits = jax.vmap(lambda lam: ks.tuning.refit(fit, lam))(lams)
+    assert max(leaf.size for leaf in jax.tree.leaves(fits)) < 50 * 9000 / 10
+    first = jax.tree.map(lambda leaf: leaf[0], fits)
+    assert_allclose(ks.covariance(first, GRID), ks.covariance(fit, GRID), rtol=1e-7)
+
+
+def test_traced_clusters_equal_concrete_ones_in_little_memory(rng):
+    def omega(x, y, clusters):
+        fit = ks.fit_least_squares(KERNEL, ks.functional(x), y, lam=1e-4, rank=20)
+        return ks.covariance(fit, GRID, clusters=clusters, leverage=True)
+
+    x, y, clusters = *rng.uniform(-1, 1, (2, 9000)), rng.zipf(1.3, 9000) % 3000
+    assert_allclose(jax.jit(omega)(x, y, clusters), omega(x, y, clusters), rtol=1e-7)
+    column = jax.ShapeDtypeStruct((10**6,), np.float64)
+    assert jax.jit(omega).lower(column, column, column).compile().memory_analysis().temp_size_in_bytes < 1e8
+
+
 def test_chibar_draws_split_over_devices(mesh, key):
     omega = np.eye(4) + 0.5
     assert_allclose(ks.chibar_weights(key, omega, mesh=mesh), ks.chibar_weights(key, omega), rtol=1e-12)

@@ -34,6 +34,14 @@ def is_concrete(*values: object) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_batched(*values: object) -> bool:
+    """Whether the innermost transformation around `values` is `vmap`."""
+    return any(
+        isinstance(leaf, jax.core.Tracer) and "batch_dim" in dir(type(leaf))
+        for leaf in jax.tree.leaves(values)
+    )
+
+
 def on_host(*values: object) -> bool:
     return not any(
         isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values) if type(leaf) is not np.ndarray
@@ -66,6 +74,11 @@ def normal_cdf(z: Scalar) -> Array:
 def to_host(tree: T) -> T:
     """In NumPy. For many small leaves this is several times as fast as `jax.device_get`."""
     return jax.tree.map(np.asarray, tree)
+
+
+def owned(value: Scalar) -> Array:
+    """One that the caller cannot change afterwards. A JAX array is that already."""
+    return value if isinstance(value, jax.Array) else np.array(value)
 
 
 def without_gradient(tree: T) -> T:

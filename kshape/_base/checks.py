@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, Key, MultiIndex, Numbers, Order, array_module, is_concrete
+from kshape._base.arrays import Array, Key, MultiIndex, Numbers, Order, array_module, is_concrete, owned
 from kshape._base.errors import Status
 from kshape._base.limits import MAX_GRID_POINTS, MAX_ORDER
 
@@ -41,14 +42,31 @@ def finite_numpy(name: str, value: Numbers) -> np.ndarray:
     return array
 
 
+def replicated(array: jax.Array) -> jax.Array:
+    """An explicit sharding is part of an array's type, and would have to be stated for every step on it."""
+    sharding = jax.typeof(array).sharding
+    return jax.sharding.reshard(array, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else array
+
+
 def finite_array(name: str, value: Numbers) -> Array:
     """`value` in float64. Host arrays stay on the host, so that shaping them compiles nothing."""
     require_float64()
     if not is_concrete(value):
-        return jnp.asarray(value, dtype=jnp.float64)
+        return replicated(jnp.asarray(value, dtype=jnp.float64))
     if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
         raise ValueError(f"{name} spans several processes: pass each process its own rows, with mesh=")
     return finite_numpy(name, value)
+
+
+def finite_rows(name: str, value: Numbers) -> Array:
+    """As `finite_array`, for data that will be kept: copied if on the host, and left on its device if not."""
+    if not (isinstance(value, jax.Array) and is_concrete(value) and len(value.devices()) == 1):
+        return owned(finite_array(name, value))
+    require_float64()
+    with jax.ensure_compile_time_eval():
+        if jnp.iscomplexobj(value) or not jax.device_get(jnp.isfinite(value).all()):
+            finite_numpy(name, value)  # which names the cause
+        return value.astype(float)
 
 
 def scalar(

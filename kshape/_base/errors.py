@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 
 OUT_OF_RANGE = "the test statistic is not a number: the data are too large or too small for float64"
 
@@ -49,13 +49,13 @@ class Status(IntEnum):
 _MESSAGES = {
     Status.OK: "no failure",
     Status.INVALID_INPUT: (
-        "the input is invalid: it holds NaN or infinite values, lam is not positive, "
-        "or the weights are all zero"
+        "the input is invalid: it holds NaN or infinite values, lam is not positive, the weights are all "
+        "zero, there is a single cluster, or lam or the data are too large or too small for float64"
     ),
     Status.INVALID_KERNEL: (
         "the kernel or its derivatives are not finite and positive definite on these points. A kernel that "
-        "takes the square root of a distance has wrong derivatives at x = y: write it in the squared "
-        "distance, or use kernels.Matern"
+        "takes the square root of a distance has wrong derivatives at x = y, even with a guard such as "
+        "sqrt(d2 + 1e-12): write it in the squared distance, or use kernels.Matern"
     ),
     Status.SINGULAR_FIT: (
         "the fit is singular: the data cannot tell its unpenalised terms apart (the polynomial trend and any "
@@ -67,3 +67,44 @@ _MESSAGES = {
         "this solver. A coarser grid helps"
     ),
 }
+
+
+class Caution(IntFlag):
+    """Reasons to doubt a result that could be computed. `Caution(int(result.caution))` names those that
+    apply."""
+
+    LOW_RANK = 1
+    SHORT_LENGTHSCALE = 2
+    LONG_LENGTHSCALE = 4
+    OUTSIDE_DATA = 8
+    NO_INTERCEPT = 16
+
+    @property
+    def message(self) -> str:
+        return "; ".join(_ADVICE[own] for own in self) or "no caution"
+
+
+_ADVICE = {
+    Caution.LOW_RANK: (
+        "the rank is too low for this kernel (see fit.residual), so the fit has ripples of its own: raise "
+        "rank=, or lengthen the lengthscale"
+    ),
+    Caution.SHORT_LENGTHSCALE: (
+        "the lengthscale is too short for the spacing of x, so the fit falls back to zero between its "
+        "points: lengthen it, or rescale x"
+    ),
+    Caution.LONG_LENGTHSCALE: (
+        "the lengthscale is far longer than the range of x, so the fit can hardly bend: shorten it, or "
+        "rescale x"
+    ),
+    Caution.OUTSIDE_DATA: "the grid reaches far outside the data, where the fit shows only the kernel",
+    Caution.NO_INTERCEPT: (
+        "the fit has no intercept, and shrinking the mean of y towards zero bends it by more than its noise: "
+        "fit with trend=0 or higher"
+    ),
+}
+
+
+def warn_of(caution: Caution) -> None:
+    for own in caution:
+        warn(own.message, GridWarning if own is Caution.OUTSIDE_DATA else KshapeWarning)

@@ -8,6 +8,8 @@ MAX_DRAWS = 10_000_000
 MAX_RANK = 5_000
 MAX_ORDER = 4
 MAX_TREND_DEGREE = 6
+MAX_TREND_TERMS = 2_000
+MAX_GRID_VALUES = 50_000_000  # in all random grids together
 
 
 def checked_count(name: str, value: object, low: int, high: int | None = None) -> int:

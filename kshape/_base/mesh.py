@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 AXIS = "kshape"
@@ -25,8 +25,22 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
 
 
 def on_devices(function: Callable[..., T], mesh: Mesh, in_specs: PyTree[PartitionSpec]) -> Callable[..., T]:
-    # The loops inside start their carries from constants, which the varying-axes check refuses.
-    return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=WHOLE, check_vma=False)
+    """For compiled code. `function` must close over no traced value."""
+    # Every result is summed or gathered, which the check of varying axes cannot always infer.
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=WHOLE, check_vma=False)
+    users = jax.sharding.get_abstract_mesh()
+
+    def in_ours(leaf: jax.Array) -> jax.Array:
+        is_theirs = jax.typeof(leaf).sharding.mesh == users
+        return jax.sharding.reshard(leaf, NamedSharding(mesh.abstract_mesh, WHOLE)) if is_theirs else leaf
+
+    def across_meshes(*arguments: object) -> T:
+        """Inside `jax.set_mesh`, values carry the user's mesh in their type, and the two must not mix."""
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            results = mapped(*jax.tree.map(in_ours, arguments))
+        return jax.sharding.reshard(results, NamedSharding(users, WHOLE))
+
+    return mapped if users.empty else across_meshes
 
 
 def gathered(mesh: Mesh, tree: T) -> T:

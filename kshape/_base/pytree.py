@@ -1,10 +1,12 @@
 """Frozen dataclasses as pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 
@@ -31,4 +33,46 @@ def pytree(cls: type[T]) -> type[T]:
         return node
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    cls.__getstate__ = _state_in_numpy  # type: ignore[method-assign, assignment]
     return cls
+
+
+def _state_in_numpy(node: object) -> dict[str, object]:
+    """A JAX array that is unpickled before float64 is on would come back in float32."""
+
+    def kept(leaf: object) -> object:
+        return (
+            np.asarray(leaf)
+            if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+            else leaf
+        )
+
+    return jax.tree.map(kept, dict(vars(node)))
+
+
+def with_attribute(name: str) -> Callable[[type[T]], type[T]]:
+    """For a subclass of a named tuple: one more leaf, which is no part of the tuple, so that it unpacks as
+    before. It is given by keyword."""
+
+    def decorate(cls: PyTree) -> type[T]:
+        (base,) = cls.__bases__
+
+        def new(own: type, *fields: object, **named: object) -> object:
+            extra = named.pop(name, 0)
+            made = base.__new__(own, *fields, **named)
+            setattr(made, name, extra)
+            return made
+
+        def replaced(self: PyTree, **changes: object) -> object:
+            return cls(**self._asdict() | {name: getattr(self, name)} | changes)
+
+        cls.__new__, cls._replace, cls._make = new, replaced, classmethod(lambda own, fields: own(*fields))
+        keys = [jax.tree_util.GetAttrKey(field) for field in (*base._fields, name)]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda node: (list(zip(keys, (*node, getattr(node, name)), strict=True)), None),
+            lambda _, leaves: cls(**dict(zip((*base._fields, name), leaves, strict=True))),
+        )
+        return cls
+
+    return decorate

@@ -1,5 +1,6 @@
 """Observations, their storage, features and moments, and the two estimators. It knows nothing of tests."""
 
+from kshape._fitting.cautions import fit_caution, grid_caution, report_cautions
 from kshape._fitting.effects import FixedEffects, at_levels, effects_table
 from kshape._fitting.estimators import fit_least_squares, fit_mean_variance
 from kshape._fitting.features import Basis, build_basis
@@ -7,8 +8,10 @@ from kshape._fitting.fit import Fit, as_fit, model_of, predict, rows_of
 from kshape._fitting.model import TOLERANCE, Model, fit_rows, fit_valid_rows, refitted
 from kshape._fitting.moments import Moments, moments_by_fold, moments_of_differences, row_weights
 from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
-from kshape._fitting.rows import Block, OnHost, Rows, Sharded, Streamed
+from kshape._fitting.rows import Block, OnHost, Rows
+from kshape._fitting.sharded import Sharded
 from kshape._fitting.spectrum import decompose, default_lams, held_out_loss, held_out_losses, lam_at_edf
+from kshape._fitting.streamed import Streamed
 
 __all__ = [
     "TOLERANCE",
@@ -31,11 +34,13 @@ __all__ = [
     "default_lams",
     "effects_table",
     "evaluations",
+    "fit_caution",
     "fit_least_squares",
     "fit_mean_variance",
     "fit_rows",
     "fit_valid_rows",
     "functional",
+    "grid_caution",
     "held_out_loss",
     "held_out_losses",
     "lam_at_edf",
@@ -44,6 +49,7 @@ __all__ = [
     "moments_of_differences",
     "predict",
     "refitted",
+    "report_cautions",
     "row_weights",
     "rows_of",
     "values_at",

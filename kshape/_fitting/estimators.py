@@ -1,28 +1,35 @@
 """The mean-variance and least-squares estimators, from the user's arguments to a `Fit`."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 
 from kshape._base import checks
-from kshape._base.arrays import Array, Numbers, Scalar, is_concrete
-from kshape._base.limits import MAX_RANK, MAX_TREND_DEGREE, checked_count
+from kshape._base.arrays import Array, Numbers, Scalar, is_concrete, to_host
+from kshape._base.limits import MAX_RANK, MAX_TREND_DEGREE, MAX_TREND_TERMS, checked_count
 from kshape._base.mesh import flat_mesh
 from kshape._fitting.features import build_basis
 from kshape._fitting.fit import Fit, as_fit
 from kshape._fitting.model import TOLERANCE, fit_rows
 from kshape._fitting.observations import Observations
-from kshape._fitting.rows import Block, InMemory, Rows, sample_rows, sharded, streamed
-from kshape.kernels._algebra import KernelLike, as_kernel
+from kshape._fitting.rows import Block, Rows, in_memory, sample_rows
+from kshape._fitting.sharded import sharded
+from kshape._fitting.streamed import streamed
+from kshape.kernels._algebra import KernelLike, as_kernel, recorded
 
 Source = Callable[[], Iterable[Any]]
 _MAX_DENSE_POINTS = 50_000
+
+
+def _has_negative(values: Array) -> bool:
+    with jax.ensure_compile_time_eval():
+        return bool(jax.device_get(values.min()) < 0)
 
 
 def _checked_block(
@@ -34,15 +41,14 @@ def _checked_block(
     def per_row(name: str, value: Numbers | None, max_ndim: int) -> Array | None:
         if value is None:
             return None
-        array = checks.finite_array(name, value)
+        array = checks.finite_rows(name, value)
         if not 1 <= array.ndim <= max_ndim or len(array) != len(obs):
             raise ValueError(f"{name} has shape {array.shape}, which does not match {len(obs)} observations")
         return array if max_ndim == 1 else array.reshape(len(obs), -1)
 
     weight = per_row("sample_weight", weight, 1)
-    if weight is not None and is_concrete(weight) and weight.min() < 0:
+    if weight is not None and is_concrete(weight) and _has_negative(weight):
         raise ValueError("sample_weight must not be negative")
-    obs = jax.tree.map(np.asarray, obs) if is_concrete(obs) else obs
     return Block(obs, per_row("y", y, 1), weight, per_row("controls", controls, 2))
 
 
@@ -63,6 +69,14 @@ def _require_small(obs: Observations) -> None:
         )
 
 
+def _require_few_terms(trend: int | None, dim: int) -> None:
+    if trend is not None and (terms := math.comb(dim + trend, dim)) > MAX_TREND_TERMS:
+        raise ValueError(
+            f"trend={trend} in {dim} dimensions has {terms:,} terms, and is limited to {MAX_TREND_TERMS:,}: "
+            "lower its degree"
+        )
+
+
 def _stored(data: Block | Source, dense: bool, mesh: Mesh | None) -> tuple[Rows, Observations]:
     """The rows, and the observations from which features are made."""
     if dense and (mesh is not None or callable(data)):
@@ -72,12 +86,12 @@ def _stored(data: Block | Source, dense: bool, mesh: Mesh | None) -> tuple[Rows,
             raise ValueError(
                 "a source of chunks cannot be combined with mesh=: give each process its own rows"
             )
-        return streamed(data)
+        return streamed(lambda: map(to_host, data()))
     if mesh is not None:
         return sharded(data, mesh)
     if dense:
         _require_small(data.obs)
-    return InMemory(data, len(data.obs)), data.obs if dense else sample_rows(data.obs)
+    return in_memory(data), data.obs if dense else sample_rows(data.obs)
 
 
 def _fit(
@@ -95,6 +109,8 @@ def _fit(
     rank = None if rank is None else checked_count("rank", rank, 1, MAX_RANK)
     trend = None if trend is None else checked_count("trend", trend, 0, MAX_TREND_DEGREE)
     rows, sample = _stored(data, rank is None, flat_mesh(mesh))
+    _require_few_terms(trend, sample._dim)
+    kernel = recorded(kernel, sample._dim)
     n_controls = 0 if callable(data) or data.controls is None else data.controls.shape[1]
     basis = build_basis(kernel, sample, rank=rank, tol=tol, trend=trend, n_controls=n_controls)
     model = fit_rows(rows, basis, n_terms=len(sample.terms), centred=centred, lam=lam, tol=tol)

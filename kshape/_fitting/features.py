@@ -1,6 +1,7 @@
 """Finite features φ with φ(x)·φ(z) ≈ k(x, z), by pivoted Cholesky or exactly, and the polynomial trend."""
 
 import dataclasses
+import math
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from kshape._fitting.effects import at_levels
 from kshape._fitting.observations import Observations, Term, apply, cross_gram, evaluations
 from kshape._fitting.rows import Block
 from kshape.kernels._algebra import Kernel
-from kshape.kernels._gram import differentiate, gram_block, gram_diagonal
+from kshape.kernels._gram import differentiate, gram_block, gram_diagonal, is_positive_definite
 
 # Eigenvalues of a dense Gram matrix below this share of the largest are rounding error.
 _DENSE_CUTOFF = 4e-16
@@ -59,13 +60,10 @@ class Basis:
 
     def _trend_at(self, x: Array) -> jax.Array:
         scaled = (2 * x - self.low - self.high) / jnp.where(self.high > self.low, self.high - self.low, 1.0)
-        powers = []
-        for axes in self.monomials:
-            power = jnp.ones(())
-            for axis in axes:
-                power = power * scaled[axis]
-            powers.append(power)
-        return jnp.stack(powers)
+        # Each monomial is a product of `trend` factors, of which the missing ones are 1.
+        factors = np.array([axes + (self.dim,) * ((self.trend or 0) - len(axes)) for axes in self.monomials])
+        table = jnp.append(scaled, 1.0)
+        return math.prod((table[own] for own in factors.T), start=jnp.ones(len(factors)))
 
     def free_columns(self, obs: Observations, controls: Array | None = None) -> Float[jax.Array, "rows m"]:
         """The unpenalised columns. Without `controls`, they are held at zero."""
@@ -278,7 +276,7 @@ def build_basis(
         span.centres,
         whitening,
         span.rank,
-        span.valid,
+        span.valid & is_positive_definite(fixed_kernel, points),
         points.min(0),
         points.max(0),
         trend,

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
-from kshape._base.arrays import MultiIndex, Numbers, Order, is_concrete, nan_unless
+from kshape._base.arrays import MultiIndex, Numbers, Order, is_batched, is_concrete, nan_unless
 from kshape._base.errors import Status
 from kshape._base.pytree import pytree
+from kshape._fitting.cautions import fit_caution
 from kshape._fitting.model import Model
 from kshape._fitting.observations import evaluations
-from kshape._fitting.rows import Rows
+from kshape._fitting.rows import Rows, shared_by_batch
 
 
 @pytree
@@ -31,6 +32,7 @@ class Fit:
         rank_sufficient: whether `residual` is within the tolerance. If not, a higher rank changes the fit.
         control_coef: the coefficients of the linear controls.
         status: a `Status` code. Under a trace, a failure sets it and makes every estimate NaN.
+        caution: `Caution` bits: whether the rank is so low, or the lengthscale so long, that it matters.
     """
 
     lam: Float[jax.Array, ""]
@@ -44,6 +46,7 @@ class Fit:
     status: Int[jax.Array, ""]
     _model: Model
     _rows: Rows
+    caution: Int[jax.Array, ""] | int = 0
 
     def __repr__(self) -> str:
         shown = (field.name for field in dataclasses.fields(self) if not field.name.startswith("_"))
@@ -51,12 +54,12 @@ class Fit:
 
 
 @jax.jit
-def _norm_and_controls(model: Model) -> tuple[jax.Array, jax.Array]:
-    return jnp.linalg.norm(model.coef[: len(model.basis.centres)]), model.control_coef
+def _summary(model: Model) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return jnp.linalg.norm(model.coef[: len(model.basis.centres)]), model.control_coef, fit_caution(model)
 
 
 def as_fit(model: Model, rows: Rows) -> Fit:
-    rkhs_norm, control_coef = _norm_and_controls(model)
+    rkhs_norm, control_coef, caution = _summary(model)
     return Fit(
         lam=model.lam,
         n_obs=model.n_obs,
@@ -68,12 +71,15 @@ def as_fit(model: Model, rows: Rows) -> Fit:
         control_coef=control_coef,
         status=model.status,
         _model=model,
-        _rows=rows,
+        _rows=shared_by_batch(rows) if is_batched(model) else rows,
+        caution=caution,
     )
 
 
 def model_of(fit: Fit) -> Model:
     checks.require_float64()
+    if fit._model.coef.dtype != np.float64:
+        raise ValueError("this fit has been rounded to float32, as JAX does while float64 is off: fit again")
     return fit._model
 
 

@@ -37,6 +37,8 @@ class Diagnosis(NamedTuple):
     status: Int[jax.Array, ""]
     residual: Float[jax.Array, ""]  # the share of the kernel's variance that the pivots miss
     rank_sufficient: Bool[jax.Array, ""]
+    level: Scalar = 0.0  # the constant function that fits y best
+    level_target: Scalar = 0.0  # what b would be, if y were that constant
 
 
 @pytree
@@ -146,7 +148,10 @@ def _diagnose(basis: Basis, summary: Pass, tol: Scalar) -> Diagnosis:
         ((summary.invalid == 0) & (summary.signal > 0), Status.INVALID_INPUT),
         (basis.valid & jnp.isfinite(summary.moments.second).all(), Status.INVALID_KERNEL),
     )
-    return Diagnosis(status, residual, residual <= tol)
+    constant = jax.lax.stop_gradient(summary.constant)
+    level = constant.with_y / jnp.where(constant.squared > 0, constant.squared, 1.0)
+    target = level * constant.with_features / jax.lax.stop_gradient(summary.moments.weight)
+    return Diagnosis(status, residual, residual <= tol, level, target)
 
 
 def fit_rows(

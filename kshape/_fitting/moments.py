@@ -41,11 +41,20 @@ class Moments(NamedTuple):
         return 0.5 * (coef @ curvature * coef).sum(-1) - coef @ target + constant
 
 
+class Constant(NamedTuple):
+    """Sums with a, the observations of the function 1."""
+
+    with_features: Float[Array, " m"]  # Σ w a ψ
+    with_y: Scalar  # Σ w a y
+    squared: Float[Array, ""]  # Σ w a²
+
+
 class Pass(NamedTuple):
     moments: Moments
     unexplained: Float[Array, "terms 2"]  # see Basis.unexplained
     invalid: Scalar  # how many chunks held a non-finite value or a negative weight
     signal: Scalar  # Σ |functional weights|
+    constant: Constant
 
 
 def row_weights(block: Block) -> Float[Array, " rows"]:
@@ -66,17 +75,23 @@ def _zeros(size: int, lead: tuple[int, ...] = ()) -> Moments:
 def _pass_step(basis: Basis, total: Pass, block: Block) -> tuple[Pass, None]:
     features = basis.features(block.obs, block.controls)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(block)]).all()
+    constant = block.obs._of_constant
+    weighted = row_weights(block) * constant
     part = Pass(
         _block_moments(block, basis.within(features, block)),
         basis.unexplained(*jax.lax.stop_gradient((block, features))),
         1.0 - (finite & jnp.all(row_weights(block) >= 0)),
         sum(row_weights(block) @ jnp.abs(term.weights).sum(1) for term in block.obs.terms),
+        Constant(weighted @ features, 0.0 if block.y is None else weighted @ block.y, weighted @ constant),
     )
     return jax.tree.map(jnp.add, total, part), None
 
 
 def full_pass(rows: Rows, basis: Basis, n_terms: int) -> Pass:
-    start = Pass(_zeros(basis.size), np.zeros((n_terms, 2)), np.zeros(()), np.zeros(()))
+    zero = np.zeros(())
+    start = Pass(
+        _zeros(basis.size), np.zeros((n_terms, 2)), zero, zero, Constant(np.zeros(basis.size), zero, zero)
+    )
     return rows.fold(_pass_step, basis, start).total
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base.arrays import Array, MultiIndex, Numbers, Order, array_module
-from kshape._base.checks import finite_array, multi_index
+from kshape._base.checks import finite_array, finite_rows, multi_index
 from kshape._base.pytree import pytree, static
 from kshape.kernels._algebra import Kernel
 from kshape.kernels._gram import gram_block
@@ -42,6 +42,12 @@ class Observations:
     @property
     def _points_per_row(self) -> int:
         return sum(term.weights.shape[-1] for term in self.terms)
+
+    @property
+    def _of_constant(self) -> Float[Array, " rows"]:
+        """Each observation, applied to the function 1."""
+        parts = (term.weights.sum(1) for term in self.terms if not any(term.order))
+        return sum(parts, array_module(self).zeros(len(self)))
 
     def __getitem__(self, rows: Any) -> "Observations":
         if isinstance(rows, int | np.integer):
@@ -85,7 +91,7 @@ def functional(x: Numbers, weights: Any = 1.0, *, order: Order = 0) -> Observati
     >>> len(functional(x, 2.0) + functional(x, x, order=1))    # 2 h(x) + x h'(x)
     5
     """
-    x, weights = finite_array("x", x), finite_array("weights", weights)
+    x, weights = finite_rows("x", x), finite_rows("weights", weights)
     if x.size == 0:
         raise ValueError("x is empty")
     if weights.ndim == 0:

@@ -103,7 +103,7 @@ def _lam_and_reach(model: Model, edf: Scalar) -> tuple[Float[jax.Array, ""], Flo
     spectrum = decompose(basis, moments, model.centred)
     ends = jnp.log(spectrum.reference * np.array([1e-8, 1e10]))
 
-    def halve(_: int, bounds: jax.Array) -> jax.Array:
+    def halve(_: jax.Array, bounds: jax.Array) -> jax.Array:
         middle = bounds.mean(keepdims=True)
         too_rough = spectrum.edf(jnp.exp(middle)) > edf
         return jnp.where(too_rough == np.array([True, False]), middle, bounds)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base import constants
-from kshape._base.arrays import MultiIndex
+from kshape._base.arrays import Array, MultiIndex
 from kshape._base.compiling import program
 from kshape._testing.cell_windows import Windows
 
@@ -36,7 +36,7 @@ def _spacing(position: jax.Array) -> jax.Array:
 
 
 @program("axis", "order")
-def grid_windows(grid: Float[jax.Array, "n d"], axis: int, order: MultiIndex) -> Windows:
+def grid_windows(grid: Float[Array, "n d"], axis: int, order: MultiIndex) -> Windows:
     """The last n windows are the single points.
 
     Along each axis, windows taper as (1 − u²) to the power of its order. Summing by parts then leaves no term

@@ -80,7 +80,7 @@ def _at_both_signs(
     for violating in (z < 0, z > 0):
         kept = 1 - jnp.where(violating, 0.0, dropped) @ weights if selects else 1.0
         ratio = jnp.where(violating, excess, 0.0) @ weights / jnp.maximum(kept, 1e-6)
-        statistics.append(_root(2 * jnp.log1p(ratio)).T)
+        statistics.append(jnp.transpose(_root(2 * jnp.log1p(ratio))))
     return statistics
 
 
@@ -92,8 +92,7 @@ def _of_draws(prior: jax.Array, z: jax.Array) -> jax.Array:
 def _law(
     key: Key, root: Array, prior: Array, observed: Array, level: Scalar, plan: Plan, selects: bool
 ) -> Law:
-    statistics = partial(_at_both_signs, selects, jax.lax.stop_gradient(prior))
-    return simulate_law(key, plan, root, statistics, observed, level)
+    return simulate_law(key, plan, root, prior, partial(_at_both_signs, selects), observed, level)
 
 
 def _host_law(question: Question, root: Array, prior: Array, observed: Array, level: Scalar) -> Law:

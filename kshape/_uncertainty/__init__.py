@@ -1,21 +1,23 @@
 """Estimates, their scores under each kind of dependence, standard errors and bands. It knows no shapes."""
 
-from kshape._uncertainty.bands import Band, band, confidence_band
-from kshape._uncertainty.dependence import (
-    Clustered,
-    Dependence,
-    Independent,
-    Serial,
-    bartlett_lag,
-    checked_dependence,
-    cluster_codes,
+from kshape._uncertainty.bands import Band, FitBand, band, confidence_band
+from kshape._uncertainty.clusters import Clustered, cluster_codes
+from kshape._uncertainty.dependence import Dependence, Independent
+from kshape._uncertainty.estimates import (
+    Estimates,
+    Level,
+    Noise,
+    Scores,
+    derivative_of,
+    derivative_on_host,
+    in_float_range,
 )
-from kshape._uncertainty.estimates import Estimates, Level, Noise, Scores, derivative_of, derivative_on_host
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.noise import cell_moments, smooth_noise
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import FitScorer, RowTerms
-from kshape._uncertainty.scores import fit_scores, series_scores, with_smoothing_bias
+from kshape._uncertainty.scores import checked_dependence, fit_scores, series_scores, with_smoothing_bias
+from kshape._uncertainty.serial import Serial, bartlett_lag
 from kshape._uncertainty.simulation import (
     DEFAULT_DRAWS,
     Plan,
@@ -41,6 +43,7 @@ __all__ = [
     "Clustered",
     "Dependence",
     "Estimates",
+    "FitBand",
     "FitScorer",
     "Independent",
     "Law",
@@ -68,6 +71,7 @@ __all__ = [
     "deviation_bound",
     "fit_scores",
     "host_key",
+    "in_float_range",
     "level_of_clusters",
     "make_plan",
     "matrix_root",

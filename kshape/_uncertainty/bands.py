@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from kshape._base import checks
 from kshape._base.arrays import (
@@ -16,13 +16,16 @@ from kshape._base.arrays import (
     Numbers,
     Order,
     Scalar,
+    is_concrete,
     nan_unless,
     padded,
     to_host,
 )
 from kshape._base.compiling import program
-from kshape._fitting import Fit, Model, model_of
-from kshape._uncertainty.estimates import Estimates, Scores, derivative_of
+from kshape._base.errors import Status
+from kshape._base.pytree import with_attribute
+from kshape._fitting import Fit, Model, grid_caution, model_of, predict, report_cautions
+from kshape._uncertainty.estimates import Estimates, Scores, derivative_of, in_float_range
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.scores import fit_scores, with_smoothing_bias
 from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan
@@ -39,13 +42,20 @@ class Band(NamedTuple):
     std_error: Float[Array, " n"]
 
 
+@with_attribute("caution")
+class FitBand(Band):
+    """A `Band`. Beside its fields, `caution` holds `Caution` bits."""
+
+    caution: Int[jax.Array, ""]
+
+
 def _largest(prior: jax.Array | None, z: Float[jax.Array, "draws n"]) -> Float[jax.Array, " draws"]:
     return jnp.abs(z).max(1)
 
 
 @program("plan")
 def _largest_error(key: Key, plan: Plan, root: Float[Array, "n k"]) -> Law:
-    return simulate_law(key, plan, root, lambda z: [_largest(None, z)] * 2, jnp.zeros(()))
+    return simulate_law(key, plan, root, None, lambda _, z: [_largest(None, z)] * 2, jnp.zeros(()))
 
 
 def _critical_value(key: Key, plan: Plan, root: Float[Array, "n k"], alpha: Scalar) -> Scalar:
@@ -72,8 +82,12 @@ def band(key: Key, estimates: Estimates, scores: Scores, alpha: Scalar, plan: Pl
 @partial(jax.jit, static_argnums=(4, 5))
 def _fit_band(
     key: Key, model: Model, scores: Scores, grid: Array, order: MultiIndex, plan: Plan, alpha: Scalar
-) -> Band:
-    return band(key, derivative_of(model, grid, order), with_smoothing_bias(model, scores), alpha, plan)
+) -> FitBand:
+    estimates = derivative_of(model, grid, order)
+    found = band(key, estimates, with_smoothing_bias(model, scores), alpha, plan)
+    caution = grid_caution(model, grid, order, estimates.loadings, found.std_error, level_matters=True)
+    usable = in_float_range(model, estimates, caution)
+    return FitBand(*(nan_unless(usable, field) for field in found), caution=caution)  # type: ignore[call-arg]
 
 
 def confidence_band(
@@ -86,13 +100,19 @@ def confidence_band(
     clusters: Numbers | None = None,
     hac: bool | int = False,
     draws: int = DEFAULT_DRAWS,
-) -> Band:
+) -> FitBand:
     """A band that covers the derivative `order` at every grid point with probability 1 − alpha.
 
-    It allows for the shrinkage of a λ suited to the data, but not for that of a λ far too large.
+    It allows for the shrinkage of a λ suited to the data, but not for that of a λ far too large. What
+    `shape_test` warns of, this does too.
     """
     model = model_of(fit)
     grid, index = checks.as_grid(grid, model.basis.dim), checks.multi_index(order, model.basis.dim)
     alpha, plan = checks.scalar("alpha", alpha, high=1.0), make_plan(draws)
     scores = fit_scores(fit, True, clusters, hac)
-    return _fit_band(checks.checked_key(key), model, scores, grid, index, plan, alpha)
+    found = _fit_band(checks.checked_key(key), model, scores, grid, index, plan, alpha)
+    if is_concrete(found) and np.isnan(found.std_error).any():
+        predict(fit, grid, order=index)  # which raises if the fit or its kernel is at fault
+        checks.raise_on_failure(Status.INVALID_INPUT)
+    report_cautions(found.caution)
+    return found

@@ -2,13 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from kshape._base.arrays import Array, MultiIndex, Scalar, nan_unless, padded, to_host
 from kshape._base.compiling import program
+from kshape._base.errors import Caution
 from kshape._fitting import Model, evaluations
+
+_SMALLEST_ESTIMATE = 1e-60
 
 
 class Estimates(NamedTuple):
@@ -105,6 +109,16 @@ def derivative_of(model: Model, grid: Float[Array, "n d"], order: MultiIndex) ->
     """θ̂ on the grid, with its loadings on the fit's whitened scores."""
     features = nan_unless(jnp.isfinite(grid).all(), model.basis.features(evaluations(grid, order)))
     return Estimates(features @ model.coef, features @ model.root)
+
+
+def in_float_range(model: Model, estimates: Estimates, caution: Int[Array, ""]) -> Bool[jax.Array, ""]:
+    """False where λ or the data's units have made the estimates so small that their variances underflow."""
+    largest = jnp.abs(estimates.values).max()
+    vanished = (largest < _SMALLEST_ESTIMATE) & ((largest > 0) | (model.lam > 1 / _SMALLEST_ESTIMATE))
+    far_from_data = (
+        caution & int(Caution.OUTSIDE_DATA | Caution.SHORT_LENGTHSCALE) > 0
+    )  # where they rightly do
+    return ~vanished | far_from_data
 
 
 def derivative_on_host(model: Model, grid: Float[np.ndarray, "n d"], order: MultiIndex) -> Estimates:

@@ -53,42 +53,43 @@ class Law(NamedTuple):
 
 def unit_rows(root: Float[Array, "n k"]) -> Float[jax.Array, "n k"]:
     squares = jnp.sum(root * root, axis=1, keepdims=True)
-    return root * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1.0))
+    return jax.lax.rsqrt(jnp.where(squares > 0, squares, 1.0)) * root
 
 
 def simulate_law(
     key: Key,
     plan: Plan,
     root: Float[Array, "n k"],
-    statistics: Callable[[jax.Array], Sequence[jax.Array]],
+    prior: Float[Array, "... n"] | None,
+    statistics: Callable[..., Sequence[jax.Array]],
     observed: Float[Array, "..."],
     level: Scalar = 1.0,
 ) -> Law:
-    """The law of `statistics`, which gives its values at z and −z, for z = root @ normals, standardised.
+    """The law of `statistics(prior, z)`, which gives its values at z and −z, for z = root @ normals,
+    standardised.
 
     The values have the axes of `observed`, and then one for the draws. A curtailed plan stops once the tail
     at `observed` is sure to reach `level`.
     """
-    root, observed, level = jax.lax.stop_gradient((root, observed, level))
+    root, prior, observed, level = jax.lax.stop_gradient((root, prior, observed, level))
     directions = unit_rows(root).T.astype(jnp.float32)
     zero = jnp.zeros((*observed.shape, _BINS))
     first_bins = _BINS * np.arange(observed.size).reshape(*observed.shape, 1)
 
-    def tally(key: jax.Array, counted: jax.Array) -> Law:
+    def tally(directions: jax.Array, prior: Array | None, key: jax.Array, counted: jax.Array) -> Law:
         normals = jax.random.normal(key, (len(counted), len(directions)), jnp.float32)
-        values = jax.lax.stop_gradient(
-            jnp.stack(statistics(jnp.matmul(normals, directions, precision="highest")))
-        )
+        values = jnp.stack(statistics(prior, jnp.matmul(normals, directions, precision="highest")))
         bins = jnp.clip(values * (_BINS / _TOP), 0, _BINS - 1).astype(int) + first_bins[None]
         counts = (
-            zero.ravel().at[own].add(jnp.broadcast_to(counted, own.shape)) for own in (bins, bins.min(0))
+            jnp.zeros(zero.size).at[own].add(jnp.broadcast_to(counted, own.shape))
+            for own in (bins, bins.min(0))
         )
         return Law(*(own.reshape(zero.shape) for own in counts))
 
     return simulate(
         key,
         plan,
-        tally,
+        jax.tree_util.Partial(tally, directions, prior),
         Law(zero, zero),
         error=lambda law: law.error(observed).max(),
         settled=lambda law: jnp.all(law.exceeding(observed) > level * (2 * plan.pairs + 1)),

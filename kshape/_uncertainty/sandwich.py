@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from kshape._base import checks
 from kshape._base.arrays import Array, MultiIndex, Numbers, Order, Scalar
-from kshape._fitting import Block, Fit, Model, model_of, rows_of
+from kshape._fitting import Block, Fit, Model, model_of, report_cautions, rows_of
 from kshape._uncertainty.estimates import derivative_of
 from kshape._uncertainty.scores import fit_scores
 
@@ -53,11 +53,13 @@ def deviation_bound(fit: Fit, *, delta: Scalar = 0.05) -> Float[jax.Array, ""]:
     """An estimate of the paper's bound on ‖ĥ − h_λ‖, which holds with probability 1 − δ.
 
     Sample moments and ‖ĥ‖ stand in for the population's, so the result is an estimate and no guarantee.
+    It knows only the fit's features, so it warns of `fit.caution`: under a trace, read that field.
     """
     model = model_of(fit)
     if not model.centred or model.basis.trend is not None:
         raise ValueError("the deviation bound is proved for fit_mean_variance without a trend only")
     delta = checks.scalar("delta", delta, high=1.0)
+    report_cautions(fit.caution)
     covariance = model.quadratic.curvature
     fourth = rows_of(fit).fold(_fourth_moment_step, model, jnp.zeros(())).total / fit.n_obs
     second = jnp.trace(covariance)

@@ -7,10 +7,30 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base.arrays import Array
-from kshape._fitting import Block, Fit, Model, OnHost, model_of, rows_of, values_at
-from kshape._uncertainty.dependence import Dependence, checked_dependence
+from kshape._base.limits import checked_count
+from kshape._fitting import Block, Fit, Model, OnHost, Rows, Sharded, model_of, rows_of, values_at
+from kshape._uncertainty.clusters import Clustered, TwoWay, cluster_codes
+from kshape._uncertainty.dependence import Dependence, Independent
 from kshape._uncertainty.estimates import Scores
 from kshape._uncertainty.scorers import FitScorer, MeanScorer
+from kshape._uncertainty.serial import Serial
+
+
+def checked_dependence(
+    rows: Rows, clusters: Any, hac: bool | int | None, *, two_way: bool = False
+) -> Dependence:
+    """The one place where arguments select a covariance."""
+    if hac is False or hac is None:
+        if two_way:
+            return TwoWay(clusters)
+        return (
+            Independent() if clusters is None else Clustered(cluster_codes("clusters", clusters, rows.size))
+        )
+    if clusters is not None:
+        raise ValueError("choose clusters or hac, not both; for a panel over time, use studies.portfolios")
+    if isinstance(rows, Sharded):
+        raise ValueError("hac needs the rows in order on one device: fit without mesh=, or cluster by period")
+    return Serial(None if hac is True else checked_count("hac (the lag)", hac, 0, rows.size - 1))
 
 
 @jax.jit

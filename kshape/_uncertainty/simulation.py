@@ -21,6 +21,8 @@ _PAIRS_PER_BATCH = 1000
 _PAIRS_PER_TARGETED_BATCH = 250
 
 T = TypeVar("T")
+# From a key, and a mask of the pairs that count. A `Partial`, so that its arrays can be handed to devices.
+Tally = Callable[[Key, Float[jax.Array, " pairs"]], T]
 
 
 class Plan(NamedTuple):
@@ -63,46 +65,52 @@ class _Progress(NamedTuple):
     wanted: int | jax.Array
 
 
+def _with_batch(plan: Plan, key: Key, tally: Tally[T], number: int | jax.Array, total: T) -> T:
+    counted = (number * plan.batch + jnp.arange(plan.batch) < plan.pairs).astype(float)
+    return jax.tree.map(jnp.add, total, tally(jax.random.fold_in(key, number), counted))
+
+
+def _sum_of_batches(
+    plan: Plan, key: Key, tally: Tally[T], zero: T, first: int | jax.Array, last: int | jax.Array, stride: int
+) -> T:
+    def add(turn: jax.Array, total: T) -> T:
+        return _with_batch(plan, key, tally, first + turn * stride, total)
+
+    return fori_loop(-(-(last - first) // stride), add, zero)
+
+
 def simulate(
     key: Key,
     plan: Plan,
-    tally: Callable[[Key, Float[jax.Array, " pairs"]], T],
+    tally: Tally[T],
     zero: T,
     error: Callable[[T], jax.Array],
     settled: Callable[[T], jax.Array] | None = None,
 ) -> T:
-    """The sum over batches of `tally(key, counted)`, where `counted` masks the pairs past the plan.
+    """The sum over batches of `tally`.
 
     A batch's key depends on its number alone, so the sum does not depend on which device ran it. A
     plan's target refers to the `error` of the sum, and a curtailed plan stops once the sum is `settled`.
     """
     key = typed_key(key)
-    size = plan.batch
-    batches = -(-plan.pairs // size)
-
-    def add(number: int | jax.Array, total: T) -> T:
-        counted = (number * size + jnp.arange(size) < plan.pairs).astype(float)
-        return jax.tree.map(jnp.add, total, tally(jax.random.fold_in(key, number), counted))
-
-    def run(first: int | jax.Array, last: int | jax.Array, stride: int) -> T:
-        return fori_loop(
-            -(-(last - first) // stride), lambda turn, total: add(first + turn * stride, total), zero
-        )
+    batches = -(-plan.pairs // plan.batch)
 
     def run_range(first: int | jax.Array, last: int | jax.Array) -> T:
-        if plan.mesh is None:
-            return run(first, last, 1)
-        devices = plan.mesh.size
+        if (mesh := plan.mesh) is None:
+            return _sum_of_batches(plan, key, tally, zero, first, last, 1)
 
-        def share(first: jax.Array, last: jax.Array) -> T:
-            return jax.lax.psum(run(first + jax.lax.axis_index(AXIS), last, devices), AXIS)
+        def share(key: Key, tally: Tally[T], zero: T, first: jax.Array, last: jax.Array) -> T:
+            own = _sum_of_batches(plan, key, tally, zero, first + jax.lax.axis_index(AXIS), last, mesh.size)
+            return jax.lax.psum(own, AXIS)
 
-        return on_devices(share, plan.mesh, WHOLE)(jnp.asarray(first), jnp.asarray(last))
+        return on_devices(share, mesh, WHOLE)(key, tally, zero, jnp.asarray(first), jnp.asarray(last))
 
     if plan.curtailed and settled is not None:
         return while_loop(
-            lambda state: (state.done < batches) & ~settled(state.total),
-            lambda state: _Progress(add(state.done, state.total), state.done + 1, batches),
+            lambda state: ~settled(state.total) & (state.done < batches),
+            lambda state: _Progress(
+                _with_batch(plan, key, tally, state.done, state.total), state.done + 1, batches
+            ),
             _Progress(zero, 0, batches),
         ).total
     if (target := plan.target) is None:

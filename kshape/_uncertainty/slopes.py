@@ -39,7 +39,7 @@ class Sampling(NamedTuple):
 class _Point(NamedTuple):
     directions: Float[jax.Array, "n k"]
     prior: Float[jax.Array, " n"]
-    value: Float[jax.Array, ""]
+    value: Float[Array, ""]
 
 
 def _smooth_tail(statistic: Statistic, key: Key, point: _Point) -> Float[jax.Array, ""]:

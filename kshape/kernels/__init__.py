@@ -7,8 +7,8 @@ Combine them with `+`, `*` and `.on(coordinates)`:
 Wherever kshape takes a kernel it also takes a plain function of two vectors of length d.
 """
 
-# To the other layers, this one also offers `_gram` (derivative blocks) and the names without an underscore in
-# `_algebra` and `_families`. It knows nothing of data.
+# To the other layers, this one also offers `_gram` (derivative blocks), `_parameters`, and the names without
+# an underscore in `_algebra` and `_families`. It knows nothing of data.
 from kshape.kernels._algebra import Kernel
 from kshape.kernels._families import Gaussian, InverseMultiquadric, Matern, Polynomial
 

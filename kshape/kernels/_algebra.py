@@ -11,13 +11,14 @@ from kshape._base.arrays import Array, MultiIndex, Numbers, Scalar, is_concrete,
 from kshape._base.checks import finite_numpy
 from kshape._base.limits import checked_count
 from kshape._base.pytree import pytree, static
+from kshape.kernels._traced import Recording, one_number
 
 Point = Float[Array, " d"]
 T = TypeVar("T")
 
 
 class Kernel:
-    """Base class of the built-in kernels."""
+    """Base class of kernels. A subclass of your own defines `__call__(x, y)` on two vectors of length d."""
 
     # Makes `array * kernel` defer to `__rmul__`.
     __array_ufunc__ = None
@@ -26,7 +27,9 @@ class Kernel:
         return self._pair(jnp.atleast_1d(jnp.asarray(x)), jnp.atleast_1d(jnp.asarray(y)))
 
     def _pair(self, x: Point, y: Point) -> Float[jax.Array, ""]:
-        raise NotImplementedError
+        if type(self).__call__ is Kernel.__call__:
+            raise TypeError(f"{type(self).__name__} must define __call__(self, x, y)")
+        return one_number(self(x, y))
 
     def _check_order(self, order: MultiIndex) -> None:
         """Raise unless the functions of this kernel's space have the derivative `order`."""
@@ -35,13 +38,15 @@ class Kernel:
         """This kernel, applied to the given coordinates of each point only."""
         if not coordinates:
             raise ValueError("on() needs at least one coordinate")
-        return _Restricted(self, tuple(checked_count("a coordinate", axis, 0) for axis in coordinates))
+        return _Restricted(
+            as_kernel(self), tuple(checked_count("a coordinate", axis, 0) for axis in coordinates)
+        )
 
     def __add__(self, other: Any) -> "Kernel":
-        return _Sum(self, _operand(other))
+        return _Sum(as_kernel(self), _operand(other))
 
     def __mul__(self, other: Any) -> "Kernel":
-        return _Product(self, _operand(other))
+        return _Product(as_kernel(self), _operand(other))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -56,7 +61,7 @@ def positive(name: str, value: Numbers, *, or_zero: bool = False) -> Scalar:
     array = finite_numpy(name, value)
     if array.ndim > 1 or not array.size or not (array >= 0 if or_zero else array > 0).all():
         raise ValueError(f"{name} must be {'non-negative' if or_zero else 'positive'}, got {value!r}")
-    return array if array.ndim else float(array)
+    return array.copy() if array.ndim else float(array)
 
 
 @pytree
@@ -112,10 +117,16 @@ class _Function(Kernel):
     function: KernelLike
 
     def _pair(self, x: Point, y: Point) -> Float[jax.Array, ""]:
-        value = jnp.asarray(self.function(x, y), dtype=float)
-        if value.size != 1:
-            raise ValueError(f"a kernel must return one number for a pair of points, got shape {value.shape}")
-        return value.reshape(())
+        return one_number(self.function(x, y))
+
+
+@pytree
+class _Recorded(Kernel):
+    values: list[Array]
+    recording: Recording = static()
+
+    def _pair(self, x: Point, y: Point) -> Float[jax.Array, ""]:
+        return self.recording(self.values, x, y)
 
 
 def as_kernel(kernel: KernelLike) -> Kernel:
@@ -124,6 +135,24 @@ def as_kernel(kernel: KernelLike) -> Kernel:
     if not jax.tree_util.all_leaves([kernel]):
         return kernel if isinstance(kernel, Kernel) else _Function(kernel)
     return _Function(jax.tree_util.Partial(kernel))
+
+
+def recorded(kernel: KernelLike, dim: int) -> Kernel:
+    """`kernel` as it is now, with arrays alone for leaves. Compiled code takes no other kind."""
+    kernel = as_kernel(kernel)
+    if isinstance(kernel, _Combination):
+        return type(kernel)(recorded(kernel.first, dim), recorded(kernel.second, dim))
+    if isinstance(kernel, _Restricted):
+        return _Restricted(recorded(kernel.kernel, len(kernel.coordinates)), kernel.coordinates)
+    if not isinstance(kernel, _Function) and type(kernel).__module__.startswith("kshape."):
+        return kernel
+    recording = Recording(kernel, dim)
+    return _Recorded(recording.record(kernel), recording)
+
+
+def has_users_code(kernel: Kernel) -> bool:
+    parts = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, _Recorded))
+    return any(isinstance(part, _Recorded) for part in parts)
 
 
 def _operand(other: Any) -> Kernel:

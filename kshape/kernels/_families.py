@@ -1,7 +1,5 @@
 """The built-in kernels."""
 
-import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, MultiIndex, Scalar, array_module, nan_unless
+from kshape._base.arrays import Array, MultiIndex, array_module, nan_unless
 from kshape._base.limits import checked_count
 from kshape._base.pytree import pytree, static
 from kshape.kernels._algebra import Kernel, Point, positive
@@ -109,19 +107,3 @@ class Warped(Kernel):
 
     def _check_order(self, order: MultiIndex) -> None:
         self.kernel._check_order(order)
-
-
-def lengthscales(kernel: Kernel) -> list[Scalar]:
-    """Those of every built-in kernel inside `kernel`."""
-    parts = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, _Scaled))
-    return [part.lengthscale for part in parts if isinstance(part, _Scaled)]
-
-
-def with_lengthscales(kernel: Kernel, new: Iterable[Scalar]) -> Kernel:
-    """`kernel` with the values that `lengthscales` lists replaced, in that order."""
-    values = iter(new)
-
-    def replaced(node: Any) -> Any:
-        return dataclasses.replace(node, lengthscale=next(values)) if isinstance(node, _Scaled) else node  # type: ignore[type-var]
-
-    return jax.tree.map(replaced, kernel, is_leaf=lambda node: isinstance(node, _Scaled))

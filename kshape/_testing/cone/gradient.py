@@ -28,7 +28,7 @@ def accelerated(problem: Problem, t: jax.Array) -> jax.Array:
     descent = (jnp.eye(len(problem.gram)) - problem.gram / problem.largest).astype(jnp.float32)
     push = (t / problem.largest).astype(jnp.float32)
 
-    def step(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def step(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         u, ahead = state
         new = jnp.maximum(jnp.matmul(ahead, descent, precision="highest") - push, 0)
         return new, new + momentum * (new - u)

@@ -61,6 +61,8 @@ class Scaled(NamedTuple):
     problem: Problem
     root: Float[jax.Array, "n n"]  # root @ normal draws has this correlation, and is 0 where the scale is
     valid: Bool[jax.Array, ""]
+    vectors: Float[jax.Array, "n n"]  # the correlation's eigenvectors
+    deviations: Float[jax.Array, " n"]  # the roots of its eigenvalues
 
 
 def on_correlation_scale(omega: Float[Array, "n n"], ridge: jax.Array) -> Scaled:
@@ -85,4 +87,6 @@ def on_correlation_scale(omega: Float[Array, "n n"], ridge: jax.Array) -> Scaled
     gram = fixed - (vectors * jnp.minimum(values, 0.0)[None, :]) @ vectors.T + JITTER * identity
     problem = Problem(gram, kept[0] + JITTER, values[-1] + JITTER)
     root = live[:, None] * vectors * jnp.sqrt(kept)[None, :]
-    return Scaled(live * scale * jnp.sqrt(1 + ridge), correlation, problem, root, valid)
+    return Scaled(
+        live * scale * jnp.sqrt(1 + ridge), correlation, problem, root, valid, vectors, jnp.sqrt(kept)
+    )

@@ -111,7 +111,7 @@ def run_wald_test(
         ((alpha > 0) & (alpha < 1), Status.INVALID_INPUT),
         (_calibrated(supports), Status.NOT_CONVERGED),
     )
-    weights = supports.weights(full_rank)
+    weights = chibar.simulated_weights(key, scaled, supports, plan, solver)
     reported = partial(nan_unless, status == Status.OK)
     return WaldTest(
         statistic=statistic,
@@ -133,7 +133,7 @@ def _weights(
 ) -> tuple[jax.Array, ...]:
     scaled = on_correlation_scale(omega, nan_unless(ridge >= 0, ridge))
     supports = chibar.simulate_supports(key, scaled, plan, solver, jnp.zeros(len(omega) + 1))
-    weights = supports.weights(chibar.has_full_rank(scaled))
+    weights = chibar.simulated_weights(key, scaled, supports, plan, solver)
     return nan_unless(scaled.valid & _calibrated(supports), weights), scaled.valid, supports.failed
 
 

@@ -25,7 +25,7 @@ from kshape._fitting import (
     values_at,
 )
 from kshape._testing import tail_weights, value_ranks
-from kshape.kernels._algebra import KernelLike, as_kernel, describe_kernel
+from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
 from kshape.kernels._families import Matern, Warped
 from kshape.studies._regression.penalty import tuned_lam
 from kshape.studies._regression.sample import Sample
@@ -134,7 +134,7 @@ def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int
     if rank is None:
         rank = 40 if dim == 1 else 100
     return build_basis(
-        default if kernel is None else as_kernel(kernel),
+        default if kernel is None else recorded(kernel, dim),
         values_at(candidates),
         rank=checked_count("rank", rank, 1, _CANDIDATES),
         tol=TOLERANCE,

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from kshape._base.arrays import to_host
+from kshape._base.arrays import Array, to_host
 from kshape._base.compiling import program
 from kshape._fitting import Basis, Block
 from kshape.kernels._algebra import KernelLike
@@ -29,7 +29,7 @@ def _feature_step(basis: Basis, carry: None, block: Block) -> tuple[None, jax.Ar
 
 
 @program()
-def _positions(basis: Basis, block: Block, coef: jax.Array) -> list[jax.Array]:
+def _positions(basis: Basis, block: Block, coef: Array) -> list[jax.Array]:
     return [per_position(basis, term, coef[:, None]).ravel() for term in block.obs.terms]
 
 

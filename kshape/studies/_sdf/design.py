@@ -7,7 +7,7 @@ import numpy as np
 
 from kshape._base.limits import MAX_RANK, checked_count
 from kshape._fitting import TOLERANCE, Basis, Block, Observations, Streamed, build_basis, values_at
-from kshape.kernels._algebra import KernelLike, as_kernel, describe_kernel
+from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
 from kshape.kernels._families import Gaussian
 from kshape.options._chains import Chains
 from kshape.options._implied import implied_deviation
@@ -62,7 +62,7 @@ def choose_design(
     if rank is None:
         rank = 24 if chains.state is None else 64
     rank = checked_count("rank", rank, 1, MAX_RANK)
-    used = default if kernel is None else as_kernel(kernel)
+    used = default if kernel is None else recorded(kernel, candidates.shape[1])
     basis = build_basis(used, values_at(candidates), rank=rank, tol=TOLERANCE, trend=trend, n_controls=0)
     return Design(
         basis,

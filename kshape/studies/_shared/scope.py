@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -20,6 +20,7 @@ from kshape._uncertainty import host_key
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_LIMITING = threading.Lock()
 _LEAST_CURTAILED_ALPHA = 0.01  # below it, one batch of draws could not place the critical value
 
 
@@ -30,26 +31,17 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _OneBlasThread:
-    """The limit is the whole process's, so the first study in sets it and the last one out lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._inside, self._limit = threading.Lock(), 0, contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            self._inside += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.close()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit is the whole process's. A second study that saved and restored it would save the first's."""
+    if not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 def study_scope(study: Callable[P, T]) -> Callable[P, T]:
@@ -60,7 +52,7 @@ def study_scope(study: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(study)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), _ONE_BLAS_THREAD, compiling_quickly(), np.errstate(all="ignore"):
+        with jax.enable_x64(True), _one_blas_thread(), compiling_quickly(), np.errstate(all="ignore"):
             return study(*args, **kwargs)
 
     return scoped
