@@ -9,10 +9,11 @@ import numpy as np
 
 import kshape as ks
 from benchmarks.textbook import DRAWS, Rng, autoregressive
-from kshape.studies._regression.analysis import analyse, estimate, judge
+from kshape.studies._regression.analysis import analyse, estimate
+from kshape.studies._regression.arguments import read_arguments
 from kshape.studies._regression.cautions import give_cautions
-from kshape.studies._regression.region import make_region
-from kshape.studies._regression.sample import make_sample
+from kshape.studies._regression.judgement import judge
+from kshape.studies._regression.steps import Setup
 from kshape.studies._shared.scope import open_inquiry, study_scope
 
 # Draws x, y and the options of `regression`. The mean of y is flat at `level`, unless a design says
@@ -24,21 +25,22 @@ LOGNORMAL_MEAN = np.exp(0.5)
 
 @study_scope
 def pvalues(
-    x: Any, y: Any, bounds: dict[str, float], seed: int, hac: bool = False, **labels: Any
+    x: Any,
+    y: Any,
+    bounds: dict[str, float],
+    seed: int,
+    hac: bool = False,
+    quantile: float | None = None,
+    **labels: Any,
 ) -> dict[str, float]:
     """Those of `regression` for each shape, through its own steps, but from one fit."""
     inquiries = {
         shape: open_inquiry(shape, seed, bound=bound, draws=DRAWS) for shape, bound in bounds.items()
     }
     first = next(iter(inquiries.values()))
-    given = (
-        dict.fromkeys(("controls", "absorb", "weights", "frequencies", "clusters"))
-        | {"x": x, "y": y}
-        | labels
-    )
-    sample = make_sample(given, data=None, hac=hac, missing="raise", notes=first.notes)
-    region = make_region(sample, 0, None, None, first.notes)
-    analysis = analyse(first, sample, region, kernel=None, lam=None, rank=None)
+    arguments = read_arguments({"x": x, "y": y} | labels, None, first.notes)
+    setup = Setup(hac=hac, quantile=quantile)
+    analysis = analyse(first, *setup.prepared(first, arguments), setup.choices)
     give_cautions(first, analysis)
     questions = {shape: inquiry.question for shape, inquiry in inquiries.items()}
     return {

@@ -1,8 +1,6 @@
 """Power beside binsreg's `binstest`, on the same simulated samples."""
 
 import argparse
-import contextlib
-import io
 import itertools
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +10,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression, nnls
 
 from benchmarks import harness
+from benchmarks.rivals import binstest
 from benchmarks.textbook import Rng, pvalue
 
 WIDTHS = {"narrow": (0.04, 0.1), "medium": (0.1, 0.3), "broad": (0.3, 0.9)}
@@ -95,21 +94,10 @@ CURVES: dict[str, tuple[str, float, Callable[[np.ndarray], np.ndarray]]] = {
 }
 
 
-def binstest_pvalue(x: np.ndarray, y: np.ndarray, shape: str, seed: int) -> float:
-    import binsreg
-
-    with contextlib.redirect_stdout(io.StringIO()):
-        result = binsreg.binstest(y, x, deriv=1 if shape == "increasing" else 2, testshaper=0, simsseed=seed)
-    return float(np.ravel(result.testshapeR.pval)[0])
-
-
 def result(test: str, rng: Rng, x: np.ndarray, y: np.ndarray, shape: str) -> dict[str, float]:
     if test == "kshape":
         return {test: pvalue(rng, x, y, shape, draws=2000)}
-    try:
-        return {test: binstest_pvalue(x, y, shape, int(rng.integers(2**31)))}
-    except Exception:  # its choice of bins can fail, with no more specific error. The table counts these
-        return {test: np.nan}
+    return {test: binstest(x, y, shape, int(rng.integers(2**31)))}
 
 
 def quarter(options: argparse.Namespace) -> argparse.Namespace:

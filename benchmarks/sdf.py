@@ -47,10 +47,10 @@ def pvalues(chains: Any, ranges: dict[str, Any], nulls: Any, seed: int) -> dict[
         coarse = [p._replace(grid=np.linspace(p.grid[0], p.grid[-1], PAPER_POINTS)) for p in places]
         for null in nulls:
             question = open_inquiry(null, seed, draws=DRAWS).question
-            found[f"windows/{name}/{null}"] = joint_test(question, discount, places).pvalue
+            found[f"windows/{name}/{null}"] = joint_test(question, discount, places).verdict.pvalue
             if limits and null in FALLING:
                 question = open_inquiry(null, seed, method="paper", draws=PAPER_DRAWS).question
-                found[f"paper/{name}/{null}"] = joint_test(question, discount, coarse).pvalue
+                found[f"paper/{name}/{null}"] = joint_test(question, discount, coarse).verdict.pvalue
     return found
 
 

@@ -48,9 +48,9 @@ def regression(who: str, n: int) -> Work:
     x, y = sample(n)
     if who == "kshape":
         return lambda: ks.studies.regression(x, y, "increasing").pvalue
-    from benchmarks.power import binstest_pvalue
+    from benchmarks.rivals import binstest
 
-    return lambda: binstest_pvalue(x, y, "increasing", 0)
+    return lambda: binstest(x, y, "increasing", 0)
 
 
 def whole_chain(n: int, streamed: bool) -> Work:

@@ -25,7 +25,7 @@ def varying(tree: T) -> T:
     return jax.tree.map(marked, tree) if axes else tree
 
 
-def while_loop(unfinished: Callable[[T], jax.Array], step: Callable[[T], T], start: T) -> T:
+def while_loop(unfinished: Callable[[T], bool | jax.Array], step: Callable[[T], T], start: T) -> T:
     return jax.lax.while_loop(unfinished, lambda state: varying(step(state)), varying(start))
 
 

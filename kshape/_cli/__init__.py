@@ -25,7 +25,7 @@ def _save(figure: Any, path: Path) -> None:
 
 
 def _run(options: Namespace) -> str:
-    from kshape._cli import commands  # slow to import, so not before the arguments are known to be good
+    from kshape._cli import commands
 
     reports = getattr(commands, options.command)(options)
     if options.plot:
@@ -42,8 +42,11 @@ def _run(options: Namespace) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parsed(arguments)
+    # Slow to import, so not before the arguments are known to be good.
+    from kshape._cli.cache import compiled_code_kept
+
     try:
-        with warnings.catch_warnings():
+        with compiled_code_kept(not options.no_cache), warnings.catch_warnings():
             warnings.simplefilter("ignore", KshapeWarning)  # each is also a note in the report
             text = _run(options)
         encoding = sys.stdout.encoding or "utf-8"

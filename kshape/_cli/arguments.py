@@ -11,7 +11,8 @@ from kshape._base.limits import MAX_DRAWS, MAX_GRID_POINTS, MAX_GRIDS, MAX_RANK
 _FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}  # a repeated flag adds
 _SHAPES = (
-    'positive, negative, increasing, decreasing, convex or concave; or several, as in "decreasing and convex"'
+    "positive, negative, increasing, decreasing, convex, concave, constant or linear; or several, as in "
+    '"decreasing and convex"; or u-shaped or inverted-u'
 )
 
 
@@ -60,7 +61,9 @@ def _add_output(command: argparse.ArgumentParser) -> None:
     output = command.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print the whole report as JSON")
     output.add_argument("--plot", type=_figure_path, metavar="FILE", help="save a figure, such as fit.png")
-    command.set_defaults(plot_kind="curve")
+    kinds = ("curve", "evidence", *(("ecdf", "portfolio") if command.prog.endswith("sdf") else ()))
+    output.add_argument("--plot-kind", choices=kinds, default="curve", help="what --plot draws")
+    command.add_argument("--no-cache", action="store_true", help="keep no compiled code in your cache folder")
 
 
 def _add_test(command: argparse.ArgumentParser, shape: str | None, hac: str) -> None:
@@ -118,8 +121,12 @@ def _add_regression(command: argparse.ArgumentParser) -> None:
         ("--categorical", "controls whose numbers are labels"),
         ("--absorb", "fixed effects"),
         ("--clusters", "one or two ways; rows that share a label may be correlated"),
+        ("--by", "groups, each with a curve of its own"),
     ):
         command.add_argument(flag, default=[], help=purpose, **_COLUMNS)
+    command.add_argument(
+        "--quantile", type=float, help="test this conditional quantile, in place of the mean"
+    )
     command.add_argument("--weights", metavar="COL", help="weights of the rows")
     command.add_argument("--frequencies", metavar="COL", help="a row stands for this many identical rows")
     _add_fit(command)
@@ -176,7 +183,6 @@ def _add_sdf(command: argparse.ArgumentParser) -> None:
         "--grids", type=_count(0, MAX_GRIDS), help="add the paper's table on this many random grids"
     )
     command.add_argument("--grid-points", type=_count(3, MAX_GRID_POINTS), help="of each (default: 100)")
-    command.add_argument("--plot-kind", choices=("curve", "ecdf", "portfolio"), help="what --plot draws")
     _add_fit(command)
     _add_test(command, "decreasing", "on if holding periods overlap")
 

@@ -45,7 +45,9 @@ def _noted(report: "Report", *notes: str) -> "Report":
 def regression(options: Namespace) -> list["Report"]:
     numeric = [*options.x, options.y, *options.controls, *_given(options, "weights", "frequencies").values()]
     labels = [
-        name for name in (*options.categorical, *options.absorb, *options.clusters) if name not in numeric
+        name
+        for name in (*options.categorical, *options.absorb, *options.clusters, *options.by)
+        if name not in numeric
     ]
     table = ks.tables.read_table(options.file, columns=numeric, text=labels, **_given(options, *_DIALECT))
     table.attrs["labelled"] = [*table.attrs.get("labelled", ()), *options.categorical]
@@ -56,8 +58,9 @@ def regression(options: Namespace) -> list["Report"]:
         controls=[*options.controls, *options.categorical],
         absorb=options.absorb,
         clusters=options.clusters,
+        by=options.by,
         missing="drop",
-        **_question(options, "weights", "frequencies", "lam", "rank"),
+        **_question(options, "weights", "frequencies", "quantile", "lam", "rank"),
     )
     return [_noted(report, *table.attrs["notes"])]
 
@@ -104,7 +107,7 @@ def portfolios(options: Namespace) -> list["Report"]:
     )
     ordered = returns.columns[np.argsort(values, kind="stable")]
     notes = [*returns.attrs["notes"], f"The portfolios are {', '.join(ordered)}."]
-    if not spaced and re.search("convex|concave", options.shape.lower()):
+    if not spaced and re.search("convex|concave|linear", options.shape.lower()):
         notes.append(
             "Warning: curvature is tested in ranks, and depends on their spacing. Give the real values "
             "with --characteristic."
@@ -150,7 +153,7 @@ def sdf(options: Namespace) -> list["Report"]:
 
 
 def demo(options: Namespace) -> list["Report"]:
-    print("Compiling, which takes a few seconds...", file=sys.stderr)
+    print("A first run compiles, which takes a few seconds...", file=sys.stderr)
     if options.example == "sdf":
         quotes = ks.options.ListedMarket(shape="u-shaped", curvature=100.0).quotes(1300, every=5)
         report = ks.studies.sdf(quotes, "decreasing", state="vix")

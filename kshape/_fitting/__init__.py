@@ -5,8 +5,8 @@ from kshape._fitting.effects import FixedEffects, at_levels, effects_table
 from kshape._fitting.estimators import fit_least_squares, fit_mean_variance
 from kshape._fitting.features import Basis, build_basis
 from kshape._fitting.fit import Fit, as_fit, model_of, predict, rows_of
-from kshape._fitting.model import TOLERANCE, Model, fit_rows, fit_valid_rows, refitted
-from kshape._fitting.moments import Moments, moments_by_fold, moments_of_differences, row_weights
+from kshape._fitting.model import TOLERANCE, Model, fit_moments, fit_rows, refitted
+from kshape._fitting.moments import Moments, moments_by_fold, moments_of, moments_of_differences, row_weights
 from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
 from kshape._fitting.rows import Block, OnHost, Rows
 from kshape._fitting.sharded import Sharded
@@ -37,8 +37,8 @@ __all__ = [
     "fit_caution",
     "fit_least_squares",
     "fit_mean_variance",
+    "fit_moments",
     "fit_rows",
-    "fit_valid_rows",
     "functional",
     "grid_caution",
     "held_out_loss",
@@ -46,6 +46,7 @@ __all__ = [
     "lam_at_edf",
     "model_of",
     "moments_by_fold",
+    "moments_of",
     "moments_of_differences",
     "predict",
     "refitted",

@@ -24,7 +24,7 @@ from kshape._base.compiling import program
 from kshape._base.errors import OUT_OF_RANGE, Status
 from kshape._base.pytree import pytree, static
 from kshape._fitting.features import Basis
-from kshape._fitting.moments import Moments, Pass, Quadratic, full_pass, moments_of
+from kshape._fitting.moments import Moments, Pass, Quadratic, full_pass
 from kshape._fitting.rows import Rows
 
 TOLERANCE = 1e-12
@@ -163,10 +163,9 @@ def fit_rows(
     return model
 
 
-def fit_valid_rows(rows: Rows, basis: Basis) -> Model:
+def fit_moments(moments: Moments, basis: Basis) -> Model:
     """Least squares at λ = 1, on the host, for a study that has checked its rows. `residual` is not
     measured."""
-    moments = to_host(moments_of(rows, basis))
     if not np.isfinite([moments.y_squared, moments.weight]).all():
         raise ValueError(OUT_OF_RANGE)
     status = checks.first_failure((basis.valid & np.isfinite(moments.second).all(), Status.INVALID_KERNEL))

@@ -73,12 +73,16 @@ def _one_curve(
 
 def decide_turns(
     question: Question, slacks: Slacks, scores: Scores, extents: Extents
-) -> tuple[Verdict, list[Turn]]:
+) -> tuple[Verdict, dict[int, Turn]]:
     """For slacks on the host. Several curves are tested jointly by Bonferroni's rule."""
     lines, cells = np.unique(extents.line[extents.line >= 0]), int(extents.last.max()) + 1
+    if not len(lines):
+        raise ValueError(
+            "a turn needs at least two distinct values of x at comparable values of the other regressors"
+        )
     plan = question.plan._replace(curtailed=False)
     each = dataclasses.replace(question, alpha=question.alpha / len(lines), plan=plan)
-    z, verdicts, turns = np.full(len(extents.line), np.nan), [], []
+    z, verdicts, turns = np.full(len(extents.line), np.nan), [], {}
     flagged, decisive = np.zeros((2, len(z)), bool)
     for line in lines:
         rows = extents.line == line
@@ -87,7 +91,7 @@ def decide_turns(
         )
         z[rows], flagged[rows], decisive[rows] = verdict.z, verdict.flagged, verdict.decisive
         verdicts.append(verdict)
-        turns.append(turn)
+        turns[int(line)] = turn
     worst = min(verdicts, key=lambda verdict: float(verdict.pvalue))
     joint = worst._replace(
         pvalue=np.minimum(len(lines) * worst.pvalue, 1.0), mc_error=len(lines) * worst.mc_error

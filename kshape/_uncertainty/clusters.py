@@ -14,7 +14,7 @@ from kshape._base.arrays import Array, added_at, is_concrete, jit_unless_on_host
 from kshape._fitting import Block, Rows
 from kshape._uncertainty.dependence import MAX_KEPT_UNITS, Independent, zero_covariance
 from kshape._uncertainty.estimates import Scores
-from kshape._uncertainty.scorers import RowTerms, Scorer
+from kshape._uncertainty.scorers import RowTerms, Scorer, Summed
 
 _SWEPT_UNITS = 1024
 _MAX_INTERSECTIONS = 2**17
@@ -73,8 +73,8 @@ def _swept_scores(scorer: Scorer, rows: Rows, codes: Int[Array, " rows"], extras
 class Clustered:
     codes: Int[Array, " rows"]  # from 0; all zero if traced labels were invalid
 
-    def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
-        if is_concrete(self.codes):
+    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
+        if isinstance(scorer, Summed) or is_concrete(self.codes):
             return self._by_cluster(scorer, rows, extras)
         order = jnp.argsort(self.codes)
         if rows.size > MAX_KEPT_UNITS and (in_order := rows.reordered(order)) is not None:
@@ -85,12 +85,17 @@ class Clustered:
             scores = self._by_cluster(scorer, rows, extras)
         return scores._replace(covariance=nan_unless(self.codes.max() > 0, scores.covariance))
 
-    def _by_cluster(self, scorer: Scorer, rows: Rows, extras: PyTree) -> Scores:
+    def _by_cluster(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree) -> Scores:
         capacity = rows.size
         if is_concrete(self.codes):  # a power of two, so that similar samples share compiled code
             capacity = max(64, 1 << int(self.codes.max()).bit_length())
-        totals = rows.fold(_cluster_step, scorer, scorer.zeros(capacity), (self.codes, extras)).total
-        scores = _cluster_scores(scorer, totals)
+        if isinstance(scorer, Summed):
+            scores = _cluster_scores(
+                scorer.scorer, scorer.totals(np.asarray(self.codes), int(self.codes.max()) + 1)
+            )
+        else:
+            totals = rows.fold(_cluster_step, scorer, scorer.zeros(capacity), (self.codes, extras)).total
+            scores = _cluster_scores(scorer, totals)
         return scores if min(capacity, rows.size) <= MAX_KEPT_UNITS else scores._replace(units=None)
 
     def describe(self, scores: Callable[[], Scores]) -> str:
@@ -103,7 +108,7 @@ class TwoWay:
 
     codes: Int[np.ndarray, "rows 2"]
 
-    def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
+    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
         first, second = self.codes.T
         pairs, both = np.unique(first * (second.max() + 1) + second, return_inverse=True)
         # Taking away less than the intersections' covariance errs on the safe side, and needs no memory.
@@ -128,8 +133,8 @@ def cluster_codes(name: str, clusters: Any, size: int) -> Int[Array, " rows"]:
     if np.shape(clusters) != (size,):
         raise ValueError(f"{name} has shape {np.shape(clusters)}, which does not match {size} observations")
     if not is_concrete(clusters):
-        labels = checks.replicated(jnp.asarray(clusters))
-        return jnp.unique(labels, return_inverse=True, size=size)[1] * jnp.all(labels == labels)
+        traced = checks.replicated(jnp.asarray(clusters))
+        return jnp.unique(traced, return_inverse=True, size=size)[1] * ~jnp.isnan(traced).any()
     labels = np.asarray(clusters)
     try:
         missing = (

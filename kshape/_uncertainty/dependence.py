@@ -16,14 +16,14 @@ from kshape._base.arrays import (
 )
 from kshape._fitting import Block, Rows
 from kshape._uncertainty.estimates import Scores
-from kshape._uncertainty.scorers import Scorer
+from kshape._uncertainty.scorers import Scorer, Summed
 
 # Units are kept, to estimate degrees of freedom, up to this many. Past it, they are taken as infinite.
 MAX_KEPT_UNITS = 8192
 
 
 class Dependence(Protocol):
-    def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
+    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
         """`extras` reach the scorer as `block.extras`."""
 
     def describe(self, scores: Callable[[], Scores]) -> str: ...
@@ -43,7 +43,10 @@ _ROW_STEPS = {keep: partial(_row_step, keep) for keep in (False, True)}
 
 
 class Independent:
-    def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
+    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
+        if isinstance(scorer, Summed):
+            n_obs = scorer.scorer.n_obs
+            return Scores(scorer.outer_sum() / n_obs, n_obs, n_obs, None)
         step = _ROW_STEPS[rows.size <= MAX_KEPT_UNITS]
         total, units = rows.fold(step, scorer, zero_covariance(scorer), extras)
         return Scores(total / scorer.n_obs, scorer.n_obs, scorer.n_obs, units)

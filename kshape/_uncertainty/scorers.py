@@ -1,9 +1,9 @@
 """From rows to scores. A scorer says what each row contributes; `dependence` says how rows are summed."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from kshape._base.arrays import Array, Scalar, on_host
 from kshape._base.pytree import pytree
@@ -46,6 +46,20 @@ class Scorer(Protocol):
         """The scores of rows, or of sums of rows, with the fit's pull on them undone."""
 
 
+@runtime_checkable
+class Summed(Protocol):
+    """A faster way to the sums that folding `scorer` over the rows would give."""
+
+    @property
+    def scorer(self) -> Scorer: ...
+
+    def outer_sum(self) -> Float[np.ndarray, "k k"]:
+        """Over single rows."""
+
+    def totals(self, codes: Int[np.ndarray, " rows"], capacity: int) -> RowTerms:
+        """Of each cluster."""
+
+
 @pytree
 class FitScorer:
     """A model's scores, in the coordinates where its inverse curvature is the identity."""
@@ -76,12 +90,16 @@ class FitScorer:
         weight = np.ones(len(block.obs)) if block.weight is None else block.weight
         return weight * moments.n_obs / moments.weight
 
-    def terms(self, block: Block) -> RowTerms:
-        model, features, weight = self.model, self.features(block), self.relative_weight(block)
+    @property
+    def mean_score(self) -> Float[Array, " m"]:
+        model = self.model
         fitted_pull = model.coef @ model.quadratic.curvature @ model.root
-        mean_score = -fitted_pull if model.centred else model.whitened_coef - fitted_pull
+        return -fitted_pull if model.centred else model.whitened_coef - fitted_pull
+
+    def terms(self, block: Block) -> RowTerms:
+        features, weight = self.features(block), self.relative_weight(block)
         residuals = weight * self.residuals(block, features)
-        scores = features * residuals[:, None] - mean_score[None]
+        scores = features * residuals[:, None] - self.mean_score[None]
         return self.extended(RowTerms(scores, features * weight[:, None], residuals, weight), block)
 
     def extended(self, terms: RowTerms, block: Block) -> RowTerms:

@@ -23,7 +23,7 @@ from kshape._base.arrays import (
 from kshape._fitting import Block, Rows
 from kshape._uncertainty.dependence import MAX_KEPT_UNITS, zero_covariance
 from kshape._uncertainty.estimates import Scores
-from kshape._uncertainty.scorers import RowTerms, Scorer
+from kshape._uncertainty.scorers import RowTerms, Scorer, Summed
 
 _AUTOMATIC_MAX_LAG = 63
 
@@ -104,7 +104,8 @@ class Serial:
 
     lag: int | None  # None chooses one
 
-    def scores(self, scorer: Scorer, rows: Rows, extras: PyTree = None) -> Scores:
+    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
+        assert not isinstance(scorer, Summed), "sums by bin lose the rows' order"
         zero, keep, n_obs = zero_covariance(scorer), rows.size <= MAX_KEPT_UNITS, scorer.n_obs
         start = _Lagged(np.stack([zero, zero]), zero[0])
         (autocovariances, _), periods = rows.fold(_AUTOCOVARIANCE_STEPS[keep], scorer, start, extras)

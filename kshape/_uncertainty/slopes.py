@@ -86,7 +86,7 @@ def _tail_jvp(statistic: Statistic, primals: tuple, tangents: tuple) -> tuple[ja
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _quantile(statistic: Statistic, key: Key, point: _Point, level: jax.Array) -> jax.Array:
-    return point.value
+    return jnp.asarray(point.value)
 
 
 @_quantile.defjvp

@@ -92,7 +92,7 @@ def implied_law(moneyness: np.ndarray, price: np.ndarray) -> ImpliedLaw:
     return ImpliedLaw(knots, np.diff(cdf, axis=1, prepend=0.0, append=1.0))
 
 
-def per_position(basis: Basis, term: Term, matrix: jax.Array) -> jax.Array:
+def per_position(basis: Basis, term: Term, matrix: Array) -> jax.Array:
     """(T, K, m): the term's derivative of `features @ matrix`, at each of its points."""
     points = term.points.reshape(-1, 1, term.points.shape[-1])
     single = Observations((Term(points, jnp.ones(points.shape[:2]), term.order),))

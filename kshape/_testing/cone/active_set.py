@@ -55,7 +55,7 @@ def _dense(lanes: _Lanes) -> jax.Array:
 def _gradient(gram: Float[jax.Array, "n n"], lanes: _Lanes) -> Float[jax.Array, "lanes n"]:
     """Always computed afresh, so that Newton steps repair the drift of the updated inverse."""
     n = len(gram)
-    if n < _SPARSE_FROM:
+    if n < _SPARSE_FROM or len(lanes.t) == 1:
         return _dense(lanes) @ gram + lanes.t
     gradient = lanes.t
     for u, held in zip(lanes.u, lanes.held, strict=True):

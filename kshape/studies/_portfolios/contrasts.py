@@ -26,7 +26,7 @@ from kshape._uncertainty import (
     series_scores,
 )
 from kshape.studies._portfolios.panel import Panel
-from kshape.studies._report import Violations
+from kshape.studies._report import Claims, claims_of
 
 _DATES_PER_CHUNK = 256
 _LEAST_DATES = 10  # on which a window must have returns
@@ -35,7 +35,7 @@ _LEAST_DATES = 10  # on which a window must have returns
 class Series(NamedTuple):
     slack: Float[np.ndarray, "windows dates"]
     prior: Float[Array, " windows"]
-    places: Violations  # of every window
+    claims: Claims
 
 
 def _window_returns(
@@ -63,7 +63,7 @@ def _series(panel: Panel, constraint: Constraint, bound: Scalar, neighbours: boo
         runs = divided_differences(panel.typical, constraint.order) != 0
         window, prior = Windows(runs, np.ones(len(runs)))
     else:
-        window, prior = cell_windows(len(panel.typical), constraint.order)
+        window, prior = cell_windows(len(panel.typical), constraint.order, equal=constraint.equal)
     weighted, precision = _window_returns(panel, window, constraint.order)
     usable = np.count_nonzero(precision, axis=0) >= min(_LEAST_DATES, len(precision))
     if not usable.any():
@@ -75,13 +75,8 @@ def _series(panel: Panel, constraint: Constraint, bound: Scalar, neighbours: boo
     rounding = 1e-12 * np.abs(panel.returns).max() / np.sqrt(mean_precision)
     slack = np.where(np.abs(slack) < rounding, 0.0, slack)
     members = np.where(window[usable] > 0, panel.typical, np.nan)
-    places = Violations(
-        shape=np.full(len(members), constraint.name),
-        low=np.nanmin(members, axis=1),
-        high=np.nanmax(members, axis=1),
-        lines=np.ones((len(members), 1), bool),
-    )
-    return Series(slack.T, prior[usable], places)
+    low, high = np.nanmin(members, axis=1), np.nanmax(members, axis=1)
+    return Series(slack.T, prior[usable], claims_of(constraint, bound, low, high, np.ones(1, bool)))
 
 
 def window_series(question: Question, panel: Panel) -> Series:

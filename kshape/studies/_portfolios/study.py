@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kshape._base.arrays import Numbers
-from kshape._testing import Question, Shape, decide
+from kshape._testing import Question, Shape
 from kshape._uncertainty import Estimates, series_scores
 from kshape.studies._portfolios.contrasts import (
     autocorrelations,
@@ -13,19 +13,22 @@ from kshape.studies._portfolios.contrasts import (
     mean_slacks,
     window_series,
 )
-from kshape.studies._portfolios.entries import long_entries, wide_entries
+from kshape.studies._portfolios.entries import Entries, long_entries, wide_entries
 from kshape.studies._portfolios.panel import Panel, make_panel
 from kshape.studies._report import (
     Curves,
+    Findings,
     Picture,
     Report,
     curve_table,
     difference_curves,
+    judge_windows,
+    locate_turn,
     make_report,
-    merged_violations,
 )
 from kshape.studies._shared import inputs
-from kshape.studies._shared.scope import open_inquiry, study_scope, warn_of_unit_root
+from kshape.studies._shared.progress import now
+from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope, warn_of_unit_root
 
 
 def _mean_curves(question: Question, panel: Panel, hac: bool | int) -> Curves:
@@ -33,6 +36,43 @@ def _mean_curves(question: Question, panel: Panel, hac: bool | int) -> Curves:
     means = Estimates(returns.mean(0), np.eye(len(panel.typical)))
     scores = series_scores(returns, chosen_dependence(returns, hac))
     return difference_curves(question, scores, panel.typical, means)
+
+
+def _report(
+    inquiry: Inquiry, entries: Entries, panel: Panel, curves: Curves, findings: Findings, lag: object
+) -> Report:
+    question, turning = inquiry.question, None
+    x, line = panel.typical, np.zeros(len(panel.typical), int)
+    violations = findings.violations()
+    if question.turns:
+        turning = locate_turn(
+            question, findings.turns[0], (x, x), x, curves.derivatives[0].values, smooth=False
+        )
+    name = entries.name
+    floors = 1e-10 * np.abs(panel.returns).max() / (np.ptp(x) or 1.0) ** np.arange(3)
+    across_dates = "" if lag is None else f", and HAC across dates, Bartlett lag {lag}"
+    return make_report(
+        inquiry,
+        findings.verdict,
+        null=f"{question.describe('the mean return', name)} on [{x[0]:.4g}, {x[-1]:.4g}]",
+        reverse_pvalue=lambda: curves.reverse_pvalue(question, floors),
+        n_obs=len(panel.returns),
+        n_dropped=entries.dates - len(panel.returns),
+        choices={
+            "grid": f"{len(x)} ranks of {int(panel.sizes.sum(1).max())} portfolios, compared by their "
+            "differences",
+            "covariance": f"across portfolios{across_dates}",
+        },
+        tables=lambda: (
+            {
+                "curve": curve_table(question, x, line, curves, violations),
+                "violations": violations.table(),
+            }
+            | ({} if question.printed else {"windows": findings.table()})
+        ),
+        picture=Picture(name.removeprefix("the "), "mean return", line, discrete=True),
+        turning=turning,
+    )
 
 
 @study_scope
@@ -82,33 +122,11 @@ def portfolios(
     panel = make_panel(
         entries, inputs.checked_range("x_range", x_range), question.orders[-1] + 1, inquiry.notes
     )
+    now("forming the contrasts", 0.3)
     curves = _mean_curves(question, panel, hac)
     series = window_series(question, panel)
     slacks, scores = mean_slacks(series, chosen_dependence(series.slack.T, hac, int(curves.scores.lag or 0)))
     persistence = series.prior @ autocorrelations(series.slack.T) / series.prior.sum()
     warn_of_unit_root(float(persistence), len(panel.returns), inquiry.notes)
-    verdict = decide(question, slacks, scores)
-
-    x, line = panel.typical, np.zeros(len(panel.typical), int)
-    violations = merged_violations(series.places.only(np.asarray(verdict.flagged)))
-    name = entries.name
-    floors = 1e-10 * np.abs(panel.returns).max() / (np.ptp(x) or 1.0) ** np.arange(3)
-    across_dates = "" if scores.lag is None else f", and HAC across dates, Bartlett lag {scores.lag}"
-    return make_report(
-        inquiry,
-        verdict,
-        null=f"{question.describe('the mean return', name)} on [{x[0]:.4g}, {x[-1]:.4g}]",
-        reverse_pvalue=lambda: curves.reverse_pvalue(question, floors),
-        n_obs=len(panel.returns),
-        n_dropped=entries.dates - len(panel.returns),
-        choices={
-            "grid": f"{len(x)} ranks of {int(panel.sizes.sum(1).max())} portfolios, compared by their "
-            "differences",
-            "covariance": f"across portfolios{across_dates}",
-        },
-        tables=lambda: {
-            "curve": curve_table(question, x, line, curves, violations),
-            "violations": violations.table(),
-        },
-        picture=Picture(name.removeprefix("the "), "mean return", line, discrete=True),
-    )
+    findings = judge_windows(question, slacks, scores, series.claims, [panel.typical])
+    return _report(inquiry, entries, panel, curves, findings, scores.lag)

@@ -16,6 +16,7 @@ from kshape.studies._shared.columns import (
 )
 from kshape.studies._shared.scope import Notes
 
+_ROLES = ("x", "y", "controls", "absorb", "weights", "frequencies", "clusters", "by")
 _ONE_COLUMN = ("y", "weights", "frequencies")
 # Up to this many rows in all, frequencies are spelt out, so that small-sample corrections see every row.
 _SPELT_OUT = 100_000
@@ -33,7 +34,7 @@ class Numeric(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """By role: x, y, weights, frequencies, controls, absorb and clusters."""
+    """By role."""
 
     numbers: dict[str, list[Numeric]]
     labels: dict[str, list[Labels]]
@@ -45,6 +46,11 @@ class Arguments(NamedTuple):
     @property
     def rows(self) -> int:
         return len(self.numbers["y"][0].values)
+
+    @property
+    def counts(self) -> Float[np.ndarray, " rows"]:
+        frequencies = self.one("frequencies")
+        return np.ones(self.rows) if frequencies is None else frequencies
 
     def at(self, rows: np.ndarray) -> "Arguments":
         numbers = {
@@ -79,21 +85,21 @@ def _require_shapes(columns: dict[str, list[Column]]) -> None:
 
 
 def read_arguments(given: dict[str, Any], data: Any, notes: Notes) -> Arguments:
-    columns = {role: columns_of(role, value, data) for role, value in given.items()}
+    columns = {role: columns_of(role, given.get(role), data) for role in _ROLES}
     _require_shapes(columns)
     arguments = Arguments(
         {role: [] for role in columns}, {role: [] for role in columns}, list(map(has_dates, columns["x"]))
     )
     for role, own in columns.items():
         for column in own:
-            if role in ("absorb", "clusters") or (role == "controls" and is_categorical(column)):
+            if role in ("absorb", "clusters", "by") or (role == "controls" and is_categorical(column)):
                 arguments.labels[role].append(Labels(column.name, *label_codes(column)))
             else:
                 arguments.numbers[role].append(Numeric(column.name, column_numbers(column, notes)))
     return arguments
 
 
-def _complete(arguments: Arguments, missing: str) -> Bool[np.ndarray, " rows"]:
+def complete_rows(arguments: Arguments, missing: str) -> Bool[np.ndarray, " rows"]:
     arrays = {}
     for role in arguments.numbers:
         gaps = [Numeric(own.name, np.where(own.codes < 0, np.nan, 0.0)) for own in arguments.labels[role]]
@@ -117,7 +123,7 @@ def _singletons(ways: list[Labels], counts: np.ndarray, keep: np.ndarray) -> Boo
 def usable_rows(arguments: Arguments, missing: str, notes: Notes) -> tuple[Arguments, int]:
     """And how many observations were left out."""
     keep, weights, frequencies = (
-        _complete(arguments, missing),
+        complete_rows(arguments, missing),
         arguments.one("weights"),
         arguments.one("frequencies"),
     )
@@ -144,6 +150,6 @@ def usable_rows(arguments: Arguments, missing: str, notes: Notes) -> tuple[Argum
         leave_out(_singletons(ways, counts, keep), "alone in a level of the fixed effects (singletons)")
     dropped = int(counts[~keep].sum())
     if frequencies is not None and counts[keep].sum() <= max(_SPELT_OUT, keep.sum()):
-        arguments.numbers["frequencies"].clear()
-        return arguments.at(np.repeat(np.flatnonzero(keep), counts[keep].astype(int))), dropped
+        spelt_out = arguments._replace(numbers=arguments.numbers | {"frequencies": []})
+        return spelt_out.at(np.repeat(np.flatnonzero(keep), counts[keep].astype(int))), dropped
     return arguments if keep.all() else arguments.at(keep), dropped

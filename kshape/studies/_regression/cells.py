@@ -90,8 +90,13 @@ def _bins(
     return own_bin if filled.all() else (np.cumsum(filled) - 1)[own_bin]
 
 
-def make_cells(sample: Sample, region: Region, max_bins: int) -> Cells:
-    """With a one-dimensional grid, each bin holds the rows nearest to one of its points."""
+def make_cells(
+    sample: Sample, region: Region, max_bins: int, by: Int[np.ndarray, " rows"] | None = None
+) -> Cells:
+    """With a one-dimensional grid, each bin holds the rows nearest to one of its points.
+
+    `by` numbers groups of rows, which are then the slabs.
+    """
     axis, (least, most), grid = region
     if grid is not None:
         grid = np.unique(grid)
@@ -102,7 +107,11 @@ def make_cells(sample: Sample, region: Region, max_bins: int) -> Cells:
     rows: slice | np.ndarray = slice(None) if inside.all() else inside
     x, mass, repeats = sample.x[rows], sample.mass[rows], sample.repeats[rows]
     along, counts = x[:, axis], None if sample.counts is None else repeats
-    slab, groups = _slabs(np.delete(x, axis, axis=1), counts)
+    slab, groups = (
+        _slabs(np.delete(x, axis, axis=1), counts)
+        if by is None
+        else (by[rows], np.ones((1, by.max() + 1), bool))
+    )
     slabs = groups.shape[1]
     own_bin = _bins(along, counts, grid, slabs, max_bins)
     bins = int(own_bin.max()) + 1
@@ -116,7 +125,10 @@ def make_cells(sample: Sample, region: Region, max_bins: int) -> Cells:
 
     sizes, masses = total(repeats), total(mass)
     centre = low + total(mass * (along - low[own_bin])) / np.where(masses > 0, masses, 1.0)
-    lines = np.column_stack([np.bincount(slab, repeats * column) for column in x.T]) / sizes.sum(1)[:, None]
+    lines = (
+        np.column_stack([np.bincount(slab, repeats * column, slabs) for column in x.T])
+        / sizes.sum(1)[:, None]
+    )
     of_row = np.full(len(sample.x), -1)
     of_row[rows] = cell
     return Cells(of_row, sizes, masses / sample.size, centre, low, high, lines, groups, axis)

@@ -20,8 +20,9 @@ from kshape._uncertainty import (
     with_smoothing_bias,
 )
 from kshape.studies._regression.cells import Cells
-from kshape.studies._regression.means import CellDesign, uncertain_effects
+from kshape.studies._regression.means import CellDesign
 from kshape.studies._regression.sample import Sample
+from kshape.studies._regression.scores import uncertain_effects
 
 
 def least_variance(question: Question, y: Float[np.ndarray, " rows"]) -> float:

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base import constants
 from kshape._base.arrays import Array, added_at, array_module, padded
-from kshape._base.pytree import pytree, static
-from kshape._fitting import Block, Model, at_levels, effects_table, values_at
-from kshape._uncertainty import Estimates, FitScorer, RowTerms
+from kshape._fitting import Block, Model, effects_table, values_at
+from kshape._uncertainty import Estimates, FitScorer
+from kshape.studies._regression.binned import Binned
 from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.sample import Sample
 from kshape.studies._regression.smoother import Smoother
@@ -48,77 +47,6 @@ def cell_design(cells: Cells, sample: Sample) -> CellDesign:
     return CellDesign(vectors * damped @ vectors.T, gram, table)
 
 
-@pytree
-class CellScorer(FitScorer):
-    """The fit's scores, followed by those of the cells' dummies."""
-
-    effects: Float[Array, "levels capacity"] | None
-    mean_design: Float[Array, " width"] | None  # if the fixed effects' own mean is uncertain
-    capacity: int = static()
-    unbiased: bool = static()  # in place of the more cautious inflation of a left-out residual
-
-    @property
-    def width(self) -> int:
-        return self.model.basis.size + self.capacity
-
-    def extended(self, terms: RowTerms, block: Block) -> RowTerms:
-        cell, restored, row_effects = block.extras
-        xp = array_module(terms)
-        dummies = (cell[:, None] == np.arange(self.capacity)[None]).astype(float)
-        if self.effects is not None and block.levels is not None:
-            dummies -= at_levels(self.effects, block.levels)
-        scores = xp.hstack([terms.scores, dummies * terms.residual[:, None]])
-        terms = terms._replace(
-            scores=scores, design=xp.hstack([terms.design, dummies * terms.weight[:, None]])
-        )
-        if restored is not None:
-            terms = terms._replace(scores=scores * restored[:, None], residual=terms.residual * restored)
-        if self.mean_design is not None:
-            of_level = (terms.weight * row_effects)[:, None] * self.mean_design[None]
-            terms = terms._replace(scores=terms.scores + of_level)
-        return terms
-
-    def inflation(self, leverage: Float[Array, " units"]) -> Float[Array, " units"]:
-        if self.unbiased:
-            return (1 - leverage) ** -0.5
-        return (1 / (1 - leverage)).clip(max=constants.ISOLATED_INFLATION * (1 - leverage) ** -0.5)
-
-
-def uncertain_effects(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | None:
-    """Each row's fixed effects, if rows are dependent. Noise that rows share hides in their effects, so the
-    curve's level is known no better than the mean of those."""
-    if sample.effects is None or model.basis.effects is None or not (sample.serial or sample.clustered):
-        return None
-    of_fit = at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
-    return sample.raw_y - sample.mean - sample.y - of_fit
-
-
-def mean_design(cells: Cells, model: Model, capacity: int) -> Float[np.ndarray, " width"]:
-    """The mean over rows of the whitened features and of the cells' dummies."""
-    of_features = model.quadratic.curvature[len(model.basis.centres)] @ model.root  # the constant's row
-    return np.concatenate([of_features, padded(cells.share.ravel(), cells.capacity)[:capacity]])
-
-
-def _is_nested(levels: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]) -> bool:
-    cluster_of = np.empty(levels.max() + 1, int)
-    cluster_of[levels] = clusters
-    return np.array_equal(cluster_of[levels], clusters)
-
-
-def restoring_factor(sample: Sample, edf: float) -> Float[np.ndarray, " rows"] | None:
-    """What undoes the fixed effects' pull on each residual. Those nested in a cluster take nothing from
-    it."""
-    if sample.effects is None:
-        return None
-    kept, clusters = np.ones(len(sample.y)), () if sample.clusters is None else sample.clusters.T
-    for levels in sample.effects.levels.T:
-        if not any(_is_nested(levels, own) for own in clusters):
-            kept *= 1 - (1.0 if sample.weight is None else sample.weight) / sample.effects.mass[levels]
-    if sample.clusters is not None:  # within clusters, no leverage accounts for the fit itself
-        kept *= 1 - edf / (sample.size - sample.absorbed_df)
-    return kept.clip(min=0.1) ** -0.5
-
-
 def _sums_step(model: Model, totals: Array, block: Block) -> tuple[Array, None]:
     (cell, on_line), basis = block.extras, model.basis
     features = basis.before_effects(block)
@@ -135,18 +63,43 @@ def is_adjusted(sample: Sample) -> bool:
     return sample.x.shape[1] > 1 or sample.controls is not None or sample.effects is not None
 
 
+def _on_line(
+    cells: Cells, x: Float[np.ndarray, "rows d"], cell: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, "rows d"]:
+    points = cells.lines[cell // len(cells.low)]
+    points[:, cells.axis] = x[:, cells.axis]
+    return points
+
+
+def _feature_sums(cells: Cells, smoother: Smoother, sample: Sample) -> Float[np.ndarray, "2 cells m"]:
+    """Over each cell's rows, and over the same rows moved to their slab's centre line."""
+    rows, model, size = smoother.rows, smoother.model, cells.sizes.size
+    if isinstance(rows, Binned):
+        of_rows = rows.sums(rows.features, sample.mass, cells.of_row + 1, size + 1)
+        moved = (
+            rows.features
+            if sample.x.shape[1] == 1
+            else rows.features_at(model.basis, _on_line(cells, rows.x, rows.cell))
+        )
+        of_line = added_at(
+            np.zeros((size + 1, moved.shape[1])),
+            rows.cell + 1,
+            moved * np.bincount(rows.bin, sample.mass)[:, None],
+        )
+        return np.stack([of_rows, np.pad(of_line, [(0, 0), (0, sample.n_controls)])])[:, 1:]
+    on_line = _on_line(cells, sample.x, cells.of_row) if sample.x.shape[1] > 1 else None
+    totals = rows.fold(
+        _sums_step, model, np.zeros((cells.capacity, 2, model.basis.size)), (cells.of_row, on_line)
+    ).total
+    return np.asarray(totals)[:size].swapaxes(0, 1)
+
+
 def _shift(
     cells: Cells, design: CellDesign, smoother: Smoother, sample: Sample
 ) -> Float[np.ndarray, "cells m"]:
     """What the features of a cell's rows hold beyond the features on its slab's centre line."""
     model, share = smoother.model, np.where(cells.sizes > 0, cells.share, np.inf).reshape(-1, 1)
-    on_line = None
-    if sample.x.shape[1] > 1:
-        on_line = cells.lines[cells.of_row // len(cells.low)]
-        on_line[:, cells.axis] = sample.x[:, cells.axis]
-    start = np.zeros((cells.capacity, 2, model.basis.size))
-    totals = smoother.rows.fold(_sums_step, model, start, (cells.of_row, on_line)).total
-    of_rows, of_line = np.asarray(totals)[: len(share)].swapaxes(0, 1) / sample.size
+    of_rows, of_line = _feature_sums(cells, smoother, sample) / sample.size
     shift = design.inverse @ of_rows - of_line / share
     # The residual cannot restore what shrinkage took from the shift, so that is added back, to third order.
     penalty = model.whitened_penalty
@@ -162,3 +115,15 @@ def cell_means(cells: Cells, design: CellDesign, smoother: Smoother, sample: Sam
     )
     loadings = np.hstack([-shift, design.inverse @ np.eye(size, cells.capacity)])
     return Estimates(design.inverse @ sums - shift @ model.whitened_coef, loadings)
+
+
+def residual_means(
+    cells: Cells, design: CellDesign, smoother: Smoother, sample: Sample, residuals: np.ndarray
+) -> Estimates:
+    """How far each cell lies from the fit."""
+    size = cells.sizes.size
+    sums = np.bincount(cells.of_row + 1, sample.mass * residuals, size + 1)[1:] / sample.size
+    fitted = design.inverse @ _feature_sums(cells, smoother, sample)[0] / sample.size @ smoother.model.root
+    return Estimates(
+        design.inverse @ sums, np.hstack([-fitted, design.inverse @ np.eye(size, cells.capacity)])
+    )

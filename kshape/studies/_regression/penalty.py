@@ -3,17 +3,22 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, to_host
+from kshape._base.arrays import Array, stacked_map, to_host
 from kshape._base.errors import TuningWarning
 from kshape._fitting import (
+    Basis,
     Model,
+    Moments,
     Rows,
     decompose,
     default_lams,
+    fit_moments,
     held_out_losses,
     moments_by_fold,
+    moments_of,
     moments_of_differences,
 )
+from kshape.studies._regression.binned import Binned
 from kshape.studies._regression.sample import Sample
 from kshape.studies._shared.scope import Notes
 
@@ -28,6 +33,21 @@ def _folds(sample: Sample) -> Int[np.ndarray, " rows"] | None:
     if sample.clusters is not None and sample.clusters[:, 0].max() >= _FOLDS - 1:
         return sample.clusters[:, 0] % _FOLDS
     return None
+
+
+def moments_on_host(rows: Rows, basis: Basis) -> Moments:
+    return rows.moments() if isinstance(rows, Binned) else to_host(moments_of(rows, basis))
+
+
+def fit_in_folds(rows: Rows, basis: Basis, sample: Sample) -> tuple[Model, Moments | None]:
+    """The fit at any λ, and for dependent rows the moments of each fold, which add up to its own."""
+    if (folds := _folds(sample)) is None:
+        return fit_moments(moments_on_host(rows, basis), basis), None
+    if isinstance(rows, Binned):
+        by_fold = stacked_map(lambda fold: rows.moments(folds == fold), np.arange(_FOLDS))
+    else:
+        by_fold = to_host(moments_by_fold(rows, basis, folds, _FOLDS))
+    return fit_moments(Moments(*(own.sum(0) for own in by_fold)), basis), by_fold
 
 
 def _most_edf(sample: Sample, distinct: int) -> float:
@@ -49,15 +69,16 @@ def _beyond_persistence(
     return int(np.argmin(size * np.log(level * (1 - rho**2)) + np.log(size) * edf))
 
 
-def tuned_lam(model: Model, rows: Rows, sample: Sample, distinct: int, notes: Notes) -> tuple[float, str]:
+def tuned_lam(
+    model: Model, by_fold: Moments | None, rows: Rows, sample: Sample, distinct: int, notes: Notes
+) -> tuple[float, str]:
     """And the rule, in words. `distinct` is the fewest values that a regressor takes."""
     size, basis = int(model.n_obs), model.basis
     lams, spectrum = default_lams(basis, model.moments, False), decompose(basis, model.moments, False)
     edf, coefs = spectrum.edf(lams), spectrum.coefs(lams)
     left = 1 - (edf + sample.absorbed_df).clip(max=size - 0.5) / size
     losses, rule = model.moments.loss(False, coefs).clip(min=0) / left**2, "generalised cross-validation"
-    if (folds := _folds(sample)) is not None:
-        by_fold = to_host(moments_by_fold(rows, basis, folds, _FOLDS))
+    if by_fold is not None:
         held_out = np.asarray(held_out_losses(basis, by_fold, False, False, lams))
         if np.isfinite(held_out).all():  # a control may be constant in a training fold
             losses, rule = held_out, "grouped cross-validation"

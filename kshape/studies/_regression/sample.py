@@ -1,12 +1,12 @@
 """The rows of a regression, ready to be fitted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._fitting import FixedEffects
-from kshape.studies._regression.arguments import Arguments, Labels, Numeric, read_arguments, usable_rows
+from kshape.studies._regression.arguments import Arguments, Labels, Numeric, usable_rows
 from kshape.studies._regression.controls import (
     MAX_DUMMIES,
     Controls,
@@ -19,6 +19,19 @@ from kshape.studies._shared.scope import Notes
 
 _MIN_ROWS = 10
 _ABSORBED = 1e-13
+
+
+class Quantile(NamedTuple):
+    """A sample's `y` then holds pseudo-outcomes, whose mean is this quantile to first order."""
+
+    level: float
+    outcome: Float[np.ndarray, " rows"]  # the one that is tested
+    tied: bool
+
+    @property
+    def rarity(self) -> float:
+        """About how much a row says of it, where one of a median counts 1."""
+        return 2 * min(self.level, 1 - self.level)
 
 
 class Sample(NamedTuple):
@@ -37,6 +50,8 @@ class Sample(NamedTuple):
     response: str
     absorbed: str
     dropped: int
+    group: Int[np.ndarray, " rows"] | None = None  # with `by`
+    quantile: Quantile | None = None
 
     @property
     def size(self) -> int:
@@ -152,18 +167,19 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
         response=response,
         absorbed="",
         dropped=dropped,
+        group=arguments.labels["by"][0].codes if arguments.labels["by"] else None,
     )
     mean = float(np.average(y, weights=sample.mass))
     return sample._replace(y=y - mean, mean=mean)
 
 
-def make_sample(given: dict[str, Any], *, data: Any, hac: bool | int, missing: str, notes: Notes) -> Sample:
-    if given["frequencies"] is not None and hac is not False and hac is not None:
+def make_sample(arguments: Arguments, *, hac: bool | int, missing: str, notes: Notes) -> Sample:
+    if arguments.numbers["frequencies"] and hac is not False and hac is not None:
         raise ValueError("hac needs a row for each period, so it cannot be combined with frequencies")
-    arguments = read_arguments(given, data, notes)
-    categories, ways = arguments.labels["controls"], arguments.labels["absorb"]
-    ways += [own for own in categories if len(own.labels) > MAX_DUMMIES]
-    categories[:] = [own for own in categories if len(own.labels) <= MAX_DUMMIES]
+    categories = arguments.labels["controls"]
+    ways = arguments.labels["absorb"] + [own for own in categories if len(own.labels) > MAX_DUMMIES]
+    categories = [own for own in categories if len(own.labels) <= MAX_DUMMIES]
+    arguments = arguments._replace(labels=arguments.labels | {"absorb": ways, "controls": categories})
     arguments, dropped = usable_rows(arguments, missing, notes)
     counts = arguments.one("frequencies")
     _require_rows(arguments.rows if counts is None else int(counts.sum()), _MIN_ROWS, notes)

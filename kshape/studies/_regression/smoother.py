@@ -20,61 +20,43 @@ from kshape._fitting import (
     Streamed,
     build_basis,
     effects_table,
-    fit_valid_rows,
+    fit_moments,
     refitted,
     values_at,
 )
 from kshape._testing import tail_weights, value_ranks
 from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
 from kshape.kernels._families import Matern, Warped
-from kshape.studies._regression.penalty import tuned_lam
+from kshape.studies._regression.binned import Binned, can_bin
+from kshape.studies._regression.penalty import fit_in_folds, moments_on_host, tuned_lam
 from kshape.studies._regression.sample import Sample
+from kshape.studies._shared.progress import now
 from kshape.studies._shared.scope import Notes
 
 LARGE_SAMPLE = 20_000
-_FINE_BINS = 1024
 _CANDIDATES = 512
 _CHUNK = 4096
 _ROWS_AT_ONCE = 2**17
 _TUNING_DAMPING = 4
 
 
+class FitChoices(NamedTuple):
+    """Those of the user. None leaves one to the study."""
+
+    kernel: KernelLike | None = None
+    lam: float | None = None
+    rank: int | None = None
+
+
 class Smoother(NamedTuple):
     model: Model  # on the host
     rows: Rows
-    row_of: Int[np.ndarray, " rows"] | None  # if rows were merged, the one that stands for each
-    cell_of_row: np.ndarray  # for the rows that the fit holds, which may be merged ones
     choices: dict[str, object]
 
 
-def _merged_rows(
-    x: np.ndarray, y: np.ndarray, cell: np.ndarray, cuts: np.ndarray
-) -> tuple[Block, np.ndarray, np.ndarray]:
-    """Rows that are all but equal in x, as two rows each that keep their count, mean and variance of y.
-
-    The fit and its covariance depend on y through those three alone, and the test's cells are not split.
-    Also returned: the cell of each new row, and a new row for each old one.
-    """
-    warped = np.arcsinh((x - cuts[0]) / cuts[1])
-    fine = ((warped - warped.min()) * (_FINE_BINS / np.ptp(warped))).astype(int)
-    # The cell rises with x inside the tested range, so the sum differs wherever either part does.
-    group = fine + np.where(cell >= 0, cell + 1, (x > x[cell.argmax()]) * (cell.max() + 2))
-    count = np.bincount(group)
-    size = np.maximum(count, 1)
-    centre, mean = cuts[0] + np.bincount(group, x - cuts[0]) / size, np.bincount(group, y) / size
-    deviation = np.sqrt(np.bincount(group, (y - mean[group]) ** 2) / size)
-    cells = np.empty(len(count), int)
-    cells[group] = cell
-    used = np.tile(np.flatnonzero(count), 2)
-    side = np.repeat([1.0, -1.0], len(used) // 2)
-    block = Block(values_at(centre[used, None]), mean[used] + side * deviation[used], repeats=count[used] / 2)
-    return block, cells[used], (np.cumsum(count > 0) - 1)[group]
-
-
-def _fit_block(block: Block, basis: Basis) -> tuple[Model, Rows]:
+def _held(block: Block) -> Rows:
     size = len(block.obs)
-    rows = Streamed(lambda: [block], size, _CHUNK) if block.features is None else OnHost(block, size)
-    return fit_valid_rows(rows, basis), rows
+    return Streamed(lambda: [block], size, _CHUNK) if block.features is None else OnHost(block, size)
 
 
 def _with_effects(basis: Basis, block: Block, effects: FixedEffects) -> Basis:
@@ -143,45 +125,45 @@ def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int
     )
 
 
-def can_merge(sample: Sample, kernel: object) -> bool:
-    extras = (sample.controls, sample.weight, sample.clusters, sample.effects, kernel)
-    plain = sample.x.shape[1] == 1 and not sample.serial and all(extra is None for extra in extras)
-    return plain and sample.size > LARGE_SAMPLE
-
-
-def fit_smoother(
-    sample: Sample,
-    cell: Int[np.ndarray, " rows"],
-    *,
-    kernel: KernelLike | None,
-    lam: float | None,
-    rank: int | None,
-    notes: Notes,
-) -> Smoother:
-    layout = _layout(sample)
-    default, basis = _default_kernel(layout), to_host(_basis(sample, layout, kernel, rank))
-    block, row_of = Block(values_at(sample.x), sample.y, sample.weight, sample.controls, sample.counts), None
-    if can_merge(sample, kernel) and sample.counts is None:
-        cuts = np.concatenate([default.centre, default.scale])
-        block, cell, row_of = _merged_rows(sample.x[:, 0], sample.y, cell, cuts)
+def _rows(sample: Sample, layout: _Layout, basis: Basis) -> tuple[Basis, Rows, Rows]:
+    """The basis with any fixed effects, the rows, and the rows to tune on."""
+    block = Block(values_at(sample.x), sample.y, sample.weight, sample.controls, sample.counts)
     if len(block.obs) <= LARGE_SAMPLE:
         block = block._replace(features=np.asarray(basis.before_effects(block)))
     if sample.effects is not None:
+        now("removing the fixed effects", 0.15)
         basis = _with_effects(basis, block, sample.effects)
         block = block._replace(levels=sample.effects.levels)
-    model, rows = _fit_block(block, basis)
-    rule = "given"
+    rows, bulk = _held(block), _in_the_bulk(block, layout)
+    return basis, rows, rows if bulk is block else _held(bulk)
+
+
+def _described(kernel: KernelLike | None, default: Warped) -> str:
+    if kernel is not None:
+        return describe_kernel(kernel)
+    scales = ", ".join(f"{value:.3g}" for value in default.kernel.lengthscale)
+    return f"Matérn 7/2 in asinh of standardised x, lengthscale {scales}"
+
+
+def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoices, notes: Notes) -> Smoother:
+    layout = _layout(sample)
+    default, basis = _default_kernel(layout), to_host(_basis(sample, layout, given.kernel, given.rank))
+    rows: Rows
+    bulk: Rows
+    if can_bin(sample, given.kernel):
+        rows = bulk = Binned(sample, cell, default, basis)
+    else:
+        basis, rows, bulk = _rows(sample, layout, basis)
+    now("fitting", 0.35)
+    lam, rule, trial = given.lam, "given", None
     if lam is None:
-        bulk = _in_the_bulk(block, layout)
-        to_tune = (model, rows) if bulk is block else _fit_block(bulk, basis)
-        lam, rule = tuned_lam(*to_tune, sample, int(layout.distinct.min()), notes)
-    model = refitted(model, lam)
-    label = describe_kernel(kernel)
-    if kernel is None:
-        scales = ", ".join(f"{value:.3g}" for value in default.kernel.lengthscale)
-        label = f"Matérn 7/2 in asinh of standardised x, lengthscale {scales}"
+        trial, by_fold = fit_in_folds(bulk, basis, sample)
+        lam, rule = tuned_lam(trial, by_fold, bulk, sample, int(layout.distinct.min()), notes)
+    model = refitted(
+        trial if trial is not None and bulk is rows else fit_moments(moments_on_host(rows, basis), basis), lam
+    )
     choices: dict[str, object] = {
-        "kernel": label,
+        "kernel": _described(given.kernel, default),
         "trend": basis.trend,
         "rank": int(basis.rank),
         "lam": float(lam),
@@ -190,9 +172,9 @@ def fit_smoother(
     }
     if sample.absorbed:
         choices["absorbed"] = sample.absorbed
-    if row_of is not None:
-        choices["merged"] = f"rows at nearly equal x, into {len(cell) // 2:,} groups, for the fit only"
-    return Smoother(model, rows, row_of, cell, choices)
+    if isinstance(rows, Binned):
+        choices["merged"] = f"rows at nearly equal x, into {len(rows.x):,} groups, for the fit only"
+    return Smoother(model, rows, choices)
 
 
 def _fitted_step(model: Model, carry: None, block: Block) -> tuple[None, Array]:
@@ -200,5 +182,6 @@ def _fitted_step(model: Model, carry: None, block: Block) -> tuple[None, Array]:
 
 
 def residuals_of(smoother: Smoother, sample: Sample) -> Float[np.ndarray, " rows"]:
-    fitted = smoother.rows.fold(_fitted_step, smoother.model, None).outputs
-    return sample.y - (fitted[: len(sample.y)] if smoother.row_of is None else fitted[smoother.row_of])
+    if isinstance(smoother.rows, Binned):
+        return sample.y - smoother.rows.times(np.asarray(smoother.model.coef))
+    return sample.y - smoother.rows.fold(_fitted_step, smoother.model, None).outputs[: len(sample.y)]

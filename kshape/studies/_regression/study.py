@@ -1,34 +1,35 @@
 """The shape of a regression curve E[y | x]."""
 
-from typing import Any
-
+from kshape._base import checks
 from kshape._base.arrays import Numbers
 from kshape._testing import Shape
 from kshape.kernels._algebra import KernelLike
-from kshape.studies._regression.analysis import analyse, estimate, judge
-from kshape.studies._regression.cautions import give_cautions
-from kshape.studies._regression.findings import regression_report
-from kshape.studies._regression.region import make_region
-from kshape.studies._regression.sample import make_sample
+from kshape.studies._regression.arguments import read_arguments
+from kshape.studies._regression.groups import by_group
+from kshape.studies._regression.smoother import FitChoices
+from kshape.studies._regression.steps import Setup, one_regression
 from kshape.studies._report import Report
+from kshape.studies._shared.columns import Data
 from kshape.studies._shared.scope import open_inquiry, study_scope
 
 
 @study_scope
 def regression(
-    x: Any,
-    y: Any,
+    x: Data,
+    y: Data,
     shape: Shape,
     *,
-    data: Any = None,
+    data: Data = None,
     axis: int | str = 0,
     x_range: tuple[float | None, float | None] | None = None,
     bound: Numbers = 0.0,
-    controls: Any = None,
-    absorb: Any = None,
-    weights: Any = None,
-    frequencies: Any = None,
-    clusters: Any = None,
+    controls: Data = None,
+    absorb: Data = None,
+    weights: Data = None,
+    frequencies: Data = None,
+    clusters: Data = None,
+    by: Data = None,
+    quantile: float | None = None,
     hac: bool | int = False,
     missing: str = "raise",
     kernel: KernelLike | None = None,
@@ -45,8 +46,8 @@ def regression(
 
     Args:
         x: (N,), or (N, d) for several regressors, which enter the kernel together. Dates count as years.
-        shape: positive, negative, increasing, decreasing, convex or concave; or several, as in
-            "decreasing and convex".
+        shape: positive, negative, increasing, decreasing, convex, concave, constant or linear; or several, as
+            in "decreasing and convex". Or one that turns once, anywhere: "u-shaped" or "inverted-u".
         data: a pandas or polars table. Every argument that takes data may then be names of its columns.
         axis: the position or the name of the regressor that the shape refers to.
         x_range: (low, high) of that regressor to test on. All rows still enter the fit.
@@ -57,6 +58,10 @@ def regression(
         weights: (N,) non-negative weights.
         frequencies: (N,) whole numbers; a row stands for this many identical rows.
         clusters: (N,) or (N, 2) labels; rows that share a label may be correlated.
+        by: labels of groups. Each gets a fit and a row of its own, and `pvalue` is for the shape in all of
+            them.
+        quantile: between 0 and 1: the shape of that conditional quantile, in place of the mean. Not with
+            `absorb`, nor with several regressors in x.
         hac: for rows in time order: True, or a Bartlett lag.
         missing: "drop" leaves out rows with missing values, and counts them in the report.
         kernel, lam, rank, grid: override what the study would choose, in the units of x.
@@ -72,11 +77,10 @@ def regression(
         shape, seed, bound=bound, method=method, alpha=alpha, draws=draws, mc_error=mc_error
     )
     given = {"x": x, "y": y, "controls": controls, "absorb": absorb, "weights": weights}
-    given |= {"frequencies": frequencies, "clusters": clusters}
-    sample = make_sample(given, data=data, hac=hac, missing=missing, notes=inquiry.notes)
-    region = make_region(sample, axis, x_range, grid, inquiry.notes)
-    analysis = analyse(inquiry, sample, region, kernel=kernel, lam=lam, rank=rank)
-    give_cautions(inquiry, analysis)
-    means = estimate(inquiry.question, analysis)
-    verdict, violations = judge(inquiry.question, analysis, means)
-    return regression_report(inquiry, analysis, means, verdict, violations)
+    given |= {"frequencies": frequencies, "clusters": clusters, "by": by}
+    level = None if quantile is None else float(checks.scalar("quantile", quantile, high=1.0))
+    setup = Setup(axis, x_range, grid, hac, missing, level, FitChoices(kernel, lam, rank))
+    arguments = read_arguments(given, data, inquiry.notes)
+    if arguments.labels["by"]:
+        return by_group(inquiry, setup, arguments)
+    return one_regression(inquiry, *setup.prepared(inquiry, arguments), setup.choices)

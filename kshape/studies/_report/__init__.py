@@ -1,21 +1,33 @@
 """What a study returns: the report, its tables and its plots."""
 
 from kshape.studies._report.curves import Curves, curve_table, difference_curves
+from kshape.studies._report.findings import Claims, Findings, claims_of, judge_windows
+from kshape.studies._report.groups import grouped_report
 from kshape.studies._report.picture import Picture, Table, joined, one_row
 from kshape.studies._report.report import Report, make_report
+from kshape.studies._report.turning import Turning, locate_turn, together, turn_columns
 from kshape.studies._report.violations import Violations, merged_violations, pointwise_violations
 
 __all__ = [
+    "Claims",
     "Curves",
+    "Findings",
     "Picture",
     "Report",
     "Table",
+    "Turning",
     "Violations",
+    "claims_of",
     "curve_table",
     "difference_curves",
+    "grouped_report",
     "joined",
+    "judge_windows",
+    "locate_turn",
     "make_report",
     "merged_violations",
     "one_row",
     "pointwise_violations",
+    "together",
+    "turn_columns",
 ]

@@ -14,6 +14,7 @@ from kshape.studies._report.picture import QUANTITIES, Table
 from kshape.studies._report.violations import Violations
 
 _BAND_DRAWS = 4000
+_LEEWAY = 1e-7  # or rounding could leave no room between the two halves of an equality
 _DRAWS_BEYOND_BAND = 20
 
 
@@ -37,6 +38,8 @@ class Curves(NamedTuple):
         floors: Sequence[Scalar] = (0.0, 0.0, 0.0),
         where: np.ndarray | slice = slice(None),
     ) -> float:
+        if question.has_equality:  # no sample can show that a derivative is exactly zero
+            return np.nan
         tested = [self.derivatives[constraint.order] for constraint in question.constraints]
         tested = [Estimates(own.values[where], own.loadings[where]) for own in tested]
         errors = [spread(self.scores, own.loadings) for own in tested]
@@ -50,21 +53,38 @@ def difference_curves(
     return Curves({order: means.combined(divided_differences(x, order)) for order in question.orders}, scores)
 
 
+def _nearest_with_one_turn(sign: int, estimate: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """`sign` is that of the slope on the first arm."""
+    from scipy.optimize import isotonic_regression
+
+    def turning_at(cut: int) -> np.ndarray:
+        arms = zip(np.split(estimate, [cut]), np.split(scale, [cut]), (sign > 0, sign < 0), strict=True)
+        return np.concatenate(
+            [isotonic_regression(own, weights=size**-2, increasing=up).x for own, size, up in arms]
+        )
+
+    candidates = map(turning_at, range(1, len(estimate)))
+    return min(candidates, key=lambda own: np.sum(((own - estimate) / scale) ** 2), default=estimate)
+
+
 def nearest_values(
     question: Question, x: np.ndarray, estimate: np.ndarray, std_error: np.ndarray
 ) -> np.ndarray:
     """The values on increasing `x` that obey the null and are closest to `estimate`, in standard errors."""
     from scipy.optimize import nnls
 
+    scale = np.maximum(std_error, 1e-3 * std_error.max()) if std_error.max() > 0 else np.ones(len(x))
+    if question.turns:
+        return _nearest_with_one_turn(question.constraints[0].sign, estimate, scale / scale.max())
     pairs = question.bounded
     rows = np.concatenate([c.sign * divided_differences(x, c.order) for c, _ in pairs])
     limits = np.concatenate([np.full(max(len(x) - c.order, 0), c.sign * bound) for c, bound in pairs])
-    scale = np.maximum(std_error, 1e-3 * std_error.max()) if std_error.max() > 0 else np.ones(len(x))
     norms = np.linalg.norm(rows * scale, axis=1)
     shortfall = (limits - rows @ estimate) / norms
     if not (shortfall > 0).any():
         return estimate.copy()
     # Least-distance programming, which Lawson and Hanson reduce to one non-negative least squares.
+    shortfall -= _LEEWAY * shortfall.max() * question.has_equality
     system = np.vstack([(rows * scale).T / norms, shortfall / shortfall.max()])
     target = np.append(np.zeros(len(x)), 1.0)
     residual = system @ nnls(system, target, maxiter=50 * len(rows))[0] - target

@@ -28,6 +28,7 @@ class Picture(NamedTuple):
     discrete: bool = False
     state_label: str = ""
     returns: tuple[np.ndarray, ...] = ()  # of the discount factor: those that fell near each line's state
+    data_label: str = "data"
 
 
 class Scene(NamedTuple):
@@ -38,3 +39,5 @@ class Scene(NamedTuple):
     title: str
     alpha: float
     limits: tuple[tuple[int, float], ...]  # the order and the bound of each shape
+    turn: tuple[float, float, float] | None = None
+    groups: tuple[tuple[str, "Scene"], ...] = ()  # with `by`, the name and the scene of each

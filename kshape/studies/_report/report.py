@@ -12,6 +12,7 @@ from kshape._base.errors import ConvergenceWarning
 from kshape._testing import Verdict
 from kshape.studies._report.lazy import LazyNumber, LazyTables
 from kshape.studies._report.picture import Picture, Scene, Table
+from kshape.studies._report.turning import Turning, TurningPoint
 from kshape.studies._shared.scope import Inquiry
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SUMMARISED = {
+    "groups": "By group",
     "states": "By state",
     "acceptance": "On random grids",
     "sharpe": "Out of sample",
@@ -37,7 +39,10 @@ class Report:
         rejected: whether the p-value is below `alpha`.
         converged: whether the simulation of the p-value met its targets.
         reverse_pvalue: of the null that the shape fails to hold strictly at some grid point. A small value is
-            evidence for the strict shape, which a large `pvalue` is not.
+            evidence for the strict shape, which a large `pvalue` is not. For a shape that turns, it is
+            evidence that the curve really does. NaN for "linear" and "constant", which no sample can show.
+        turning_point: for a shape that turns, `(estimate, low, high)` with coverage 1 − alpha; else None.
+        parallel_pvalue: with `by`, of the null that the groups' curves are the same up to a shift; else None.
         n_obs, n_dropped: rows or dates used, and left out.
         choices: the kernel, λ, grid and covariance that were used.
         notes: warnings and remarks.
@@ -60,6 +65,10 @@ class Report:
     _tables: Mapping[str, Table] = field(repr=False)
     _picture: Picture = field(repr=False)
     _limits: tuple[tuple[int, float], ...] = field(repr=False)  # the order and the bound of each shape
+    turning_point: TurningPoint | None = None
+    parallel_pvalue: float | None = None
+    _turn: str = field(default="", repr=False)  # "a U" or "an inverted U"
+    _groups: tuple[tuple[str, "Report"], ...] = field(default=(), repr=False)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in vars(self)}
@@ -69,11 +78,40 @@ class Report:
         level = f"{100 * self.alpha:g}%"
         if np.isnan(self.pvalue):
             return "No verdict: the p-value could not be computed."
+        if self._turn:
+            return self._verdict_on_turn(level)
         if self.rejected:
             return f"Rejected at the {level} level."
         if self.reverse_pvalue < self.alpha:
             return f"Not rejected at the {level} level. The reverse test finds evidence for the strict shape."
         return f"Not rejected at the {level} level. That alone is no evidence that the shape holds."
+
+    def _verdict_on_turn(self, level: str) -> str:
+        turns = self.reverse_pvalue < self.alpha
+        if self.rejected:
+            more = " The curve does turn that way, but more than once." * turns
+            return f"Evidence against {self._turn}: rejected at the {level} level.{more}"
+        if turns:
+            return f"Evidence of {self._turn} at the {level} level: the curve really turns."
+        return (
+            f"Too little to tell: at the {level} level, {self._turn} is neither rejected nor shown to turn."
+        )
+
+    def _further_tests(self) -> list[tuple[str, str]]:
+        facts = (
+            [] if np.isnan(self.reverse_pvalue) else [("reverse p-value", _probability(self.reverse_pvalue))]
+        )
+        if (point := self.turning_point) is not None:
+            interval = f"{100 * (1 - self.alpha):g}% interval [{point.low:.4g}, {point.high:.4g}]"
+            facts.append(("turning point", f"{point.estimate:.4g}, {interval}"))
+        if self.parallel_pvalue is not None:
+            facts.append(
+                (
+                    "parallel curves",
+                    f"p = {_probability(self.parallel_pvalue)}, for the same curve up to a shift",
+                )
+            )
+        return facts
 
     def _failing_places(self) -> list[str]:
         found, places = self._tables["violations"], []
@@ -93,7 +131,7 @@ class Report:
             ("p-value", f"{_probability(self.pvalue)} (Monte Carlo error {self.mc_error:.1g})"),
             ("statistic", f"{self.statistic:.4g} (critical value {self.critical_value:.4g})"),
             *([("fails", "; ".join(places))] if places else []),
-            ("reverse p-value", _probability(self.reverse_pvalue)),
+            *self._further_tests(),
             ("observations", f"{self.n_obs:,}"),
             *((name, _cell(value)) for name, value in self.choices.items()),
             *(("note", note) for note in self.notes),
@@ -138,7 +176,8 @@ class Report:
     _repr_html_ = to_html
 
     def to_frame(self, table: str | None = None) -> "pd.DataFrame":
-        """One of the report's tables. The default is "curve", or "states" for the discount factor."""
+        """One of the report's tables. The default is "curve"; or "groups" with `by`, and "states" for the
+        discount factor."""
         import pandas as pd
 
         if table is not None and table not in self._tables:
@@ -154,13 +193,19 @@ class Report:
     def plot(self, kind: str = "curve") -> "Figure":
         """The data, the fit and each tested derivative, with bands and the violations marked.
 
-        For the discount factor, `kind` may also be "ecdf" or "portfolio".
+        With `kind="evidence"`, every window by its place and width, coloured by its evidence. For the
+        discount factor, `kind` may also be "ecdf" or "portfolio".
         """
         from kshape.studies._report.plots import draw
 
-        outcome = "rejected" if self.rejected else "not rejected"
-        title = f"Null: {self.null}\n{outcome}, p = {self.pvalue:.2g}"
-        return draw(Scene(self._tables, self._picture, title, self.alpha, self._limits), kind)
+        return draw(self._scene(), kind)
+
+    def _scene(self) -> Scene:
+        title = f"Null: {self.null}\n{'rejected' if self.rejected else 'not rejected'}, p = {self.pvalue:.2g}"
+        if self._turn:
+            title += f"; that it turns, p = {self.reverse_pvalue:.2g}"
+        groups = tuple((name, report._scene()) for name, report in self._groups)
+        return Scene(self._tables, self._picture, title, self.alpha, self._limits, self.turning_point, groups)
 
 
 Report.reverse_pvalue = LazyNumber("reverse_pvalue")  # type: ignore[assignment, misc]
@@ -201,8 +246,13 @@ def make_report(
     choices: dict[str, Any],
     tables: Callable[[], dict[str, Table]],
     picture: Picture,
+    turning: Turning | None = None,
 ) -> Report:
     question, notes = inquiry.question, inquiry.notes
+    if turning is not None and turning.reaches_an_end:
+        notes.append(
+            "The turning point's interval reaches an end of the range, so the curve may not turn within it."
+        )
     target = question.plan.target
     precise = target is None or verdict.mc_error <= target
     if question.printed:
@@ -219,7 +269,7 @@ def make_report(
         alpha=float(question.alpha),
         rejected=bool(verdict.pvalue < question.alpha),
         converged=bool(verdict.converged and (precise or question.printed)),
-        reverse_pvalue=reverse_pvalue,  # type: ignore[arg-type]
+        reverse_pvalue=reverse_pvalue if turning is None else turning.reverse_pvalue,  # type: ignore[arg-type]
         n_obs=n_obs,
         n_dropped=n_dropped,
         choices={"method": question.method, **choices, "seed": inquiry.seed},
@@ -227,4 +277,6 @@ def make_report(
         _tables=LazyTables(tables),
         _picture=picture,
         _limits=tuple((c.order, float(bound)) for c, bound in question.bounded),
+        turning_point=None if turning is None else turning.point,
+        _turn="" if turning is None else "a U" if question.constraints[0].sign < 0 else "an inverted U",
     )

@@ -15,6 +15,7 @@ from kshape.options._chains import Chains
 from kshape.options._implied import ImpliedLaw, implied_kurtosis, implied_law, risk_neutral_covariance
 from kshape.studies._sdf.design import Design, choose_design, widened
 from kshape.studies._sdf.overlap import overlap
+from kshape.studies._shared.progress import now
 
 _STATE_NEIGHBOURHOOD = 0.125
 
@@ -104,6 +105,7 @@ def estimate(
     model = fit_rows(rows, design.basis, n_terms=2, centred=True, lam=np.array(1.0))
     wanted = min((2 + 0.5 * dates**0.3) * design.basis.dim**0.7, max(dates / 4, 3.5))
     model = refitted(model, lam_at_edf(model, wanted) if lam is None else lam)
+    now("measuring the errors", 0.6)
     shared, automatic = overlap(chains), hac is None
     if automatic:
         hac = min(2 * shared.lags, dates // 3) or False

@@ -20,10 +20,12 @@ from kshape._testing import (
     local_polynomials,
 )
 from kshape._uncertainty import Estimates
+from kshape.studies._report import Claims, Findings, claims_of, judge_windows
 from kshape.studies._sdf.discount import Discount
 from kshape.studies._sdf.places import Place
 
 _WINDOW_CELLS = 16
+_KEPT_BY_RECIPROCAL = ("increasing", "decreasing", "constant", "u-shaped", "inverted-u")
 
 
 class _Averages(NamedTuple):
@@ -34,7 +36,8 @@ class _Averages(NamedTuple):
     covered: Bool[Array, "windows n"]
 
 
-def _windows(place: Place, order: int) -> Windows:
+def _windows(place: Place, constraint: Constraint) -> Windows:
+    order = constraint.order
     windows = cell_windows(_WINDOW_CELLS, order)
     length = np.sqrt(place.mass)  # between even steps in R and in probability
     position = (np.cumsum(length) - length / 2) / length.sum()
@@ -50,7 +53,7 @@ def _averages(
     discount: Discount, place: Place, constraint: Constraint, bound: Scalar, reciprocal: bool
 ) -> _Averages:
     """Weighting by risk-neutral mass makes each average the payoff of least variance with the right sign."""
-    weight, prior = _windows(place, constraint.order)
+    weight, prior = _windows(place, constraint)
     mass = place.mass if reciprocal else (place.mass / place.mass.max()) ** constants.CONCENTRATION
     contrasts, precision = local_polynomials(place.grid - 1, mass, weight, constraint.order)
     if not precision.any():
@@ -74,7 +77,7 @@ def _in_place(discount: Discount, place: Place, constraint: Constraint, bound: S
 
     It rises exactly where M falls. It is convex if M is concave, but not only then, so M is tested too.
     """
-    if bound != 0 or constraint.name not in ("increasing", "decreasing", "concave"):
+    if bound != 0 or constraint.name not in ("concave", *_KEPT_BY_RECIPROCAL):
         return _averages(discount, place, constraint, bound, reciprocal=False)
     of_reciprocal = _averages(discount, place, constraint, bound, reciprocal=True)
     if constraint.order == 1:
@@ -99,24 +102,52 @@ def _printed_test(question: Question, discount: Discount, places: list[Place]) -
     return verdict._replace(flagged=verdict.flagged.reshape(len(question.constraints), len(places), -1))
 
 
-def joint_test(question: Question, discount: Discount, places: list[Place]) -> Verdict:
-    """The test over all places, whose grids have one length. `flagged` is (shapes, places, n)."""
-    if question.printed:
-        return _printed_test(question, discount, places)
-    by_shape = []
-    for constraint, bound in question.bounded:
-        own = [_in_place(discount, place, constraint, bound) for place in places]
-        if len(places) > 1:  # the same window in all states together, with half of the prior
-            own.append(jax.tree.map(lambda *parts: np.sum(parts, axis=0), *own))
-        by_shape.append(own)
-    every = concatenated([averages for own in by_shape for averages in own])
-    verdict = decide(question, Slacks(every.slack, every.prior), discount.scores)
+def _claims(
+    constraint: Constraint,
+    bound: Scalar,
+    covered: Bool[Array, "windows n"],
+    places: list[Place],
+    lines: Bool[np.ndarray, " places"],
+) -> Claims:
+    grid = np.mean([place.grid for place, own in zip(places, lines, strict=True) if own], axis=0)
+    low, high = grid[covered.argmax(1)], grid[len(grid) - 1 - covered[:, ::-1].argmax(1)]
+    return claims_of(constraint, bound, low, high, lines)
 
-    flagged, start = [], 0
-    for own in by_shape:
-        stop = start + len(own) * len(own[0].prior)
-        flags, start = verdict.flagged[start:stop].reshape(len(own), -1), stop
-        for number in range(len(places)):
-            covered = own[number].covered[flags[number] | flags[-1]]
-            flagged.append(covered[innermost(covered)].any(0))
-    return verdict._replace(flagged=np.reshape(flagged, (len(by_shape), len(places), -1)))
+
+class Joint(NamedTuple):
+    verdict: Verdict  # `flagged` is (shapes, places, n)
+    findings: Findings | None  # None for the paper's test, which has no windows
+
+
+def joint_test(question: Question, discount: Discount, places: list[Place]) -> Joint:
+    """The test over all places, whose grids have one length."""
+    if question.printed:
+        return Joint(_printed_test(question, discount, places), None)
+    parts, claims, shape_of, each = [], [], [], np.eye(len(places), dtype=bool)
+    for number, (constraint, bound) in enumerate(question.bounded):
+        own, lines = [_in_place(discount, place, constraint, bound) for place in places], list(each)
+        if len(places) > 1:  # the same window in all states together, with half of the prior
+            pooled = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *own)
+            own, lines = (
+                [*own, pooled._replace(covered=pooled.covered > 0)],
+                [*lines, np.ones(len(places), bool)],
+            )
+        for averages, own_lines in zip(own, lines, strict=True):
+            parts.append(averages)
+            claims.append(_claims(constraint, bound, averages.covered, places, own_lines))
+            shape_of += [number] * len(averages.prior)
+    usable = np.concatenate([part.prior for part in parts]) > 0
+    every, claimed = jax.tree.map(lambda leaf: leaf[usable], (concatenated(parts), concatenated(claims)))
+    findings = judge_windows(
+        question, Slacks(every.slack, every.prior), discount.scores, claimed, [place.grid for place in places]
+    )
+    flagged = np.zeros((len(question.constraints), len(places), len(places[0].grid)), bool)
+    for shape, place in np.ndindex(flagged.shape[:2]):
+        rows = (
+            findings.verdict.flagged & (np.array(shape_of)[usable] == shape) & claimed.places.lines[:, place]
+        )
+        flagged[shape, place] = every.covered[rows][innermost(every.covered[rows])].any(0)
+    # The windows' averages are of M or of 1/M, each on a scale of its own.
+    return Joint(
+        findings.verdict._replace(flagged=flagged), findings._replace(slack=np.full(usable.sum(), np.nan))
+    )

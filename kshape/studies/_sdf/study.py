@@ -7,18 +7,19 @@ import numpy as np
 
 from kshape._base.arrays import Numbers
 from kshape._base.limits import MAX_GRID_POINTS, MAX_GRIDS, checked_count
-from kshape._testing import Shape, Verdict
+from kshape._testing import Shape
 from kshape.kernels._algebra import KernelLike
 from kshape.options import chains as clean_chains
 from kshape.options._chains import Chains
 from kshape.options._table import last_trading_day
-from kshape.studies._report import Picture, Report, Table, make_report
+from kshape.studies._report import Picture, Report, Table, make_report, together
 from kshape.studies._sdf.backtest import backtest, can_backtest
 from kshape.studies._sdf.discount import Discount, estimate
-from kshape.studies._sdf.joint import joint_test
+from kshape.studies._sdf.joint import Joint, joint_test
 from kshape.studies._sdf.places import Place, chosen_places, chosen_states
-from kshape.studies._sdf.tables import by_state, curves_at, filter_table, on_random_grids
+from kshape.studies._sdf.tables import by_state, curves_at, filter_table, on_random_grids, turns_by_state
 from kshape.studies._shared import inputs
+from kshape.studies._shared.progress import hide_progress, now
 from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope
 
 _MIN_DATES = 20
@@ -42,7 +43,7 @@ def _report(
     inquiry: Inquiry,
     discount: Discount,
     places: list[Place],
-    verdict: Verdict,
+    joint: Joint,
     name: str,
     further_tables: Callable[[], dict[str, Table]],
 ) -> Report:
@@ -56,9 +57,10 @@ def _report(
         where = f"on [{grid[0]:.4g}, {grid[-1]:.4g}]"
     filters, line = filter_table(chains), np.repeat(np.arange(len(places)), len(grid))
     returns = tuple(chains.gross_return[discount.dates_near(place.state)] for place in places)
+    turns = turns_by_state(question, discount, places, joint)
     return make_report(
         inquiry,
-        verdict,
+        joint.verdict,
         null=f"{question.describe('the discount factor', 'the gross return')} {where}",
         reverse_pvalue=lambda: max(
             curves_at(question, discount, place).reverse_pvalue(question) for place in places
@@ -67,9 +69,10 @@ def _report(
         n_dropped=int(filters["dates"].sum()),
         choices={"maturity": f"{maturity} days", **discount.choices, "grid": f"{len(grid)} points a state"},
         tables=lambda: (
-            by_state(question, discount, places, verdict, name) | further_tables() | {"filters": filters}
+            by_state(question, discount, places, joint, name) | further_tables() | {"filters": filters}
         ),
         picture=Picture("gross return", "discount factor", line, state_label=name, returns=returns),
+        turning=together(turns) if turns else None,
     )
 
 
@@ -115,7 +118,7 @@ def sdf(
         hac: by default, on when holding periods overlap.
         kernel: a kernel on R, or on (R, the state's rank in [0, 1]).
 
-    The report's tables are "states", "curve", "violations" and "filters"; "sharpe", "returns" and
+    The report's tables are "states", "curve", "violations", "windows" and "filters"; "sharpe", "returns" and
     "portfolio" given 60 dates or so; and "acceptance" and "grids" with `grids`.
     """
     inquiry = open_inquiry(
@@ -126,16 +129,20 @@ def sdf(
         checked_count("grids", grids, 0, MAX_GRIDS),
         checked_count("grid_points", grid_points, 3, MAX_GRID_POINTS),
     )
+    if not progress:
+        hide_progress()
     chains = clean_chains(
         quotes, settlement=settlement, maturity=maturity, state=state, min_strikes=min_strikes, time=time
     )
     inquiry.notes.extend(chains.notes)
     _require_enough(chains, state_values)
+    now("fitting", 0.4)
     discount = estimate(chains, paper=question.printed, kernel=kernel, lam=lam, rank=rank, hac=hac)
     places = chosen_places(discount, chosen_states(discount, state_values), x_range, grid, inquiry.notes)
     if sum(len(place.grid) for place in places) * len(question.constraints) > MAX_GRID_POINTS:
         raise ValueError(f"grid points times states and shapes are limited to {MAX_GRID_POINTS:,}")
-    verdict = joint_test(question, discount, places)
+    now("testing", 0.9)
+    joint = joint_test(question, discount, places)
 
     on_grids = {}
     if grids:
@@ -143,5 +150,5 @@ def sdf(
         on_grids = on_random_grids(inquiry, discount, places, size, few_draws=few_draws, progress=progress)
     name = state if isinstance(state, str) else inputs.column_names(state, "state")[0]
     return _report(
-        inquiry, discount, places, verdict, name, lambda: on_grids | backtest(discount.chains, kernel, rank)
+        inquiry, discount, places, joint, name, lambda: on_grids | backtest(discount.chains, kernel, rank)
     )

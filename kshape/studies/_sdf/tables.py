@@ -6,12 +6,22 @@ import itertools
 import numpy as np
 
 from kshape._base.arrays import Scalar
-from kshape._testing import Question, Verdict, parse_shape
+from kshape._testing import Question, parse_shape
 from kshape._uncertainty import make_plan
 from kshape.options._chains import Chains
-from kshape.studies._report import Curves, Table, curve_table, joined, one_row, pointwise_violations
+from kshape.studies._report import (
+    Curves,
+    Table,
+    Turning,
+    curve_table,
+    joined,
+    locate_turn,
+    one_row,
+    pointwise_violations,
+    turn_columns,
+)
 from kshape.studies._sdf.discount import Discount
-from kshape.studies._sdf.joint import joint_test
+from kshape.studies._sdf.joint import Joint, joint_test
 from kshape.studies._sdf.places import Place
 from kshape.studies._shared.scope import Inquiry
 
@@ -28,14 +38,30 @@ def curves_at(question: Question, discount: Discount, place: Place) -> Curves:
     return Curves(derivatives, discount.scores)
 
 
+def turns_by_state(
+    question: Question, discount: Discount, places: list[Place], joint: Joint
+) -> list[Turning]:
+    """Empty unless the shape turns."""
+    found = []
+    for number, turn in ({} if joint.findings is None else joint.findings.turns).items():
+        grid, state = places[number].grid, places[number].state
+        found.append(
+            locate_turn(
+                question, turn, (grid, grid), grid, discount.unlevelled(grid, state).values, smooth=True
+            )
+        )
+    return found
+
+
 def by_state(
-    question: Question, discount: Discount, places: list[Place], joint: Verdict, name: str
+    question: Question, discount: Discount, places: list[Place], joint: Joint, name: str
 ) -> dict[str, Table]:
     rows, curve_tables, violation_tables = [], [], []
+    turns = turns_by_state(question, discount, places, joint)
     for number, place in enumerate(places):
-        own = joint if len(places) == 1 else joint_test(question, discount, [place])
+        own = (joint if len(places) == 1 else joint_test(question, discount, [place])).verdict
         curves, line = curves_at(question, discount, place), np.zeros(len(place.grid), int)
-        violations = pointwise_violations(question, place.grid, line, joint.flagged[:, number])
+        violations = pointwise_violations(question, place.grid, line, joint.verdict.flagged[:, number])
         table, found = curve_table(question, place.grid, line, curves, violations), violations.table()
         if place.state is not None:
             table = {"state": np.full(len(place.grid), place.state)} | table
@@ -46,12 +72,22 @@ def by_state(
             "statistic": own.statistic,
             "critical_value": own.critical_value,
             "pvalue": own.pvalue,
-            "reverse_pvalue": curves.reverse_pvalue(question),
         }
+        if turns:
+            row |= {"reverse_pvalue": turns[number].reverse_pvalue} | turn_columns(turns[number].point)
+        elif not question.has_equality:
+            row["reverse_pvalue"] = curves.reverse_pvalue(question)
         rows.append(one_row(_state_label(place) | row))
         curve_tables.append(table)
         violation_tables.append(found)
-    return {"states": joined(rows), "curve": joined(curve_tables), "violations": joined(violation_tables)}
+    tables = {"states": joined(rows), "curve": joined(curve_tables), "violations": joined(violation_tables)}
+
+    def where(lines: np.ndarray) -> str:
+        return f"{name} = {places[lines.argmax()].state:.4g}" if lines.sum() == 1 else "all states"
+
+    if joint.findings is not None:
+        tables["windows"] = joint.findings.table(None if places[0].state is None else where)
+    return tables
 
 
 def _acceptance(tests: Table, alpha: Scalar) -> dict[str, object]:
@@ -85,7 +121,7 @@ def on_random_grids(
             )
             labels, rows = {"shape": shape} | _state_label(place), []
             for grid in place.grid[0] + unit_grids * np.ptp(place.grid):
-                test = joint_test(question, discount, [place._replace(grid=grid)])
+                test = joint_test(question, discount, [place._replace(grid=grid)]).verdict
                 numbers = {
                     "statistic": test.statistic,
                     "pvalue": test.pvalue,

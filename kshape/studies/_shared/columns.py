@@ -15,6 +15,9 @@ _DAYS_IN_YEAR = 365.2425
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
+Data = Any  # an array, series or frame of any library, or names of a table's columns
+
+
 class Column(NamedTuple):
     name: str
     values: Any  # one-dimensional

@@ -16,6 +16,7 @@ from kshape._base.errors import KshapeWarning, warn
 from kshape._base.limits import checked_count
 from kshape._testing import Question, Shape, make_question
 from kshape._uncertainty import host_key
+from kshape.studies._shared.progress import showing_progress
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,16 +53,29 @@ def study_scope(study: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(study)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), _one_blas_thread(), compiling_quickly(), np.errstate(all="ignore"):
+        with (
+            jax.enable_x64(True),
+            _one_blas_thread(),
+            compiling_quickly(),
+            showing_progress(),
+            np.errstate(all="ignore"),
+        ):
             return study(*args, **kwargs)
 
     return scoped
 
 
 class Notes(list[str]):
+    about = ""  # what a warning concerns, if not the whole study
+
     def warn(self, message: str, category: type[Warning] = KshapeWarning) -> None:
         self.append(message)
-        warn(message, category)
+        warn(self.about + message, category)
+
+
+class Silence(Notes):
+    def warn(self, message: str, category: type[Warning] = KshapeWarning) -> None:
+        self.append(message)
 
 
 def warn_of_unit_root(rho: float, periods: int, notes: Notes) -> None:

@@ -1,0 +1,161 @@
+"""The evidence of each window about a conditional quantile, with no estimate of a density.
+
+A window's contrast has runs of one sign: its lobes. Under the null some constant (for a slope) or line (for a
+curvature) lies below the quantile on the positive lobes, and above it on the others. So the lobes' own
+weighted quantiles Q_j have Σ a_j Q_j ≥ 0, where a_j is a lobe's total weight. Each Q_j has confidence limits
+from the binomial likelihood, at any depth z_j. The evidence is the least ‖z‖ whose limits reach the null: the
+root of a likelihood ratio, which is standard normal whatever the lobes' densities, and errs on the safe side
+with ties.
+"""
+
+import itertools
+from functools import cache
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from kshape.studies._regression.cells import Cells
+from kshape.studies._regression.contrasts import Contrasts
+from kshape.studies._regression.sample import Sample
+
+_DEEPEST = 40.0
+_DEPTHS = np.linspace(0, np.sqrt(_DEEPEST), 128) ** 2
+_UNBOUNDED = 1e30  # a limit beyond a lobe's last row, in units of the contrast
+
+
+class _Rows(NamedTuple):
+    """In order of their cells."""
+
+    x: Float[np.ndarray, " rows"]
+    y: Float[np.ndarray, " rows"]
+    share: Float[np.ndarray, " rows"]  # of its cell's weight
+    counts: Float[np.ndarray, " rows"]
+    cell: Int[np.ndarray, " rows"]
+    starts: Int[np.ndarray, " cells+1"]
+
+
+class _Lobe(NamedTuple):
+    values: Float[np.ndarray, " rows"]  # in order
+    levels: Float[np.ndarray, " rows"]  # the weight below each
+    size: float  # the effective number of rows
+
+
+@cache
+def _deviances(level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Shares of rows, and the signed root of one row's binomial deviance when `level` is the true share."""
+    steps = np.linspace(0, 1, 200)[1:-1]
+    shares = np.concatenate([[1e-12], level * steps, [level], level + (1 - level) * steps, [1 - 1e-12]])
+    divergence = shares * np.log(shares / level) + (1 - shares) * np.log((1 - shares) / (1 - level))
+    return shares, np.sign(shares - level) * np.sqrt(2 * divergence.clip(min=0))
+
+
+@cache
+def _directions(lobes: int) -> Float[np.ndarray, "directions lobes"]:
+    steps = {1: 1, 2: 12, 3: 8}[lobes]
+    points = np.array([own for own in itertools.product(range(steps + 1), repeat=lobes) if sum(own) == steps])
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _lobe(rows: _Rows, contrast: np.ndarray, cells: np.ndarray, slope: float) -> _Lobe:
+    own = slice(rows.starts[cells[0]], rows.starts[cells[-1] + 1])
+    values, weight = rows.y[own] - slope * rows.x[own], np.abs(contrast[rows.cell[own]]) * rows.share[own]
+    order, total = np.argsort(values), weight.sum()
+    # A row that stands for many fills an interval of levels, and not a point.
+    inset = weight[order] / (2 * rows.counts[own][order])
+    ends = np.cumsum(weight[order])[:, None] - np.column_stack([weight[order] - inset, inset])
+    return _Lobe(
+        np.repeat(values[order], 2), ends.ravel() / total, total**2 / np.sum(weight**2 / rows.counts[own])
+    )
+
+
+def _quantile(lobe: _Lobe, level: float) -> float:
+    return float(np.interp(level, lobe.levels, lobe.values))
+
+
+def _moves(lobe: _Lobe, level: float, direction: float) -> Float[np.ndarray, " depths"]:
+    """How far the quantile's confidence limit lies from it, at each depth."""
+    shares, roots = _deviances(level)
+    reached = np.interp(direction * _DEPTHS / np.sqrt(lobe.size), roots, shares)
+    limits = np.interp(reached, lobe.levels, lobe.values, left=-np.inf, right=np.inf)
+    return np.abs(limits - _quantile(lobe, level))
+
+
+def _window(
+    rows: _Rows, contrast: np.ndarray, level: float, order: int, cell_x: np.ndarray, curve: np.ndarray | None
+) -> tuple[float, Float[np.ndarray, "lobes depths"]]:
+    """Σ a_j Q_j, and the share of the way to zero that each lobe's limit takes it, by depth."""
+    used = np.flatnonzero(np.abs(contrast) > 1e-9 * np.abs(contrast).max())
+    runs, slope = np.split(used, np.flatnonzero(np.diff(np.sign(contrast[used]))) + 1), 0.0
+    totals = np.array([contrast[run].sum() for run in runs])
+    if order == 2:
+        # The chord between the outer lobes. With ties it must be exactly flat where they are, or it would
+        # split them.
+        outer = (runs[0], runs[-1])
+        heights = [
+            _quantile(_lobe(rows, contrast, run, 0.0), level)
+            if curve is None
+            else np.average(curve[run], weights=contrast[run])
+            for run in outer
+        ]
+        places = [np.average(cell_x[run], weights=contrast[run]) for run in outer]
+        slope = (heights[1] - heights[0]) / (places[1] - places[0])
+    lobes = [_lobe(rows, contrast, run, slope) for run in runs]
+    quantiles = np.array([_quantile(lobe, level) for lobe in lobes])
+    value = float(totals @ (quantiles - quantiles[0] * (order > 0)))
+    if len(lobes) != order + 1 or abs(value) <= 1e-12 * np.abs(totals) @ np.abs(quantiles):
+        return 0.0, np.full((order + 1, len(_DEPTHS)), _UNBOUNDED)
+    moves = [
+        abs(total / value) * _moves(lobe, level, -np.sign(total * value))
+        for lobe, total in zip(lobes, totals, strict=True)
+    ]
+    return value, np.minimum(moves, _UNBOUNDED)
+
+
+def _depth_to_null(moves: Float[np.ndarray, "windows lobes depths"]) -> Float[np.ndarray, " windows"]:
+    """By bisection along each direction."""
+    windows, lobes, _ = moves.shape
+    directions = _directions(lobes).T
+    low, step = np.zeros((windows, directions.shape[1])), _DEEPEST
+    for _ in range(14):
+        step /= 2
+        place = np.sqrt((low + step)[:, None] * directions / _DEEPEST) * (len(_DEPTHS) - 1)
+        below = place.astype(int)
+        before, after = (np.take_along_axis(moves, own, axis=2) for own in (below, below + 1))
+        low += step * (np.sum(before + (place - below) * (after - before), axis=1) < 1 - 1e-9)
+    return low.min(1)
+
+
+def lobe_evidence(
+    sample: Sample,
+    cells: Cells,
+    contrasts: Contrasts,
+    outcome: np.ndarray,
+    fitted: Float[np.ndarray, " cells"],
+) -> tuple[Float[np.ndarray, " windows"], Float[np.ndarray, " windows"]]:
+    """Each window's slack, and its normal score if the rows are independent. `fitted` is the cells'
+    quantile."""
+    assert sample.quantile is not None
+    inside = np.argsort(cells.of_row, kind="stable")[np.sum(cells.of_row < 0) :]
+    cell, level = cells.of_row[inside], sample.quantile.level
+    share = sample.mass[inside] / (cells.share[0] * sample.size)[cell]
+    x = sample.x[inside, 0] - cells.x.mean()
+    rows = _Rows(
+        x,
+        outcome[inside],
+        share,
+        sample.repeats[inside],
+        cell,
+        np.searchsorted(cell, np.arange(len(fitted) + 1)),
+    )
+    slack, z = np.zeros((2, len(contrasts.matrix)))
+    claims, cell_x = contrasts.claims, cells.x[0] - cells.x.mean()
+    for order, bound in set(zip(claims.order, claims.bound, strict=True)):
+        own = np.flatnonzero((claims.order == order) & (claims.bound == bound))
+        about = rows._replace(y=rows.y - bound * x**order / factorial(order))
+        curve = None if sample.quantile.tied else fitted - bound * cell_x**order / factorial(order)
+        found = [_window(about, contrasts.matrix[k], level, order, cell_x, curve) for k in own]
+        slack[own] = [value for value, _ in found]
+        z[own] = np.sign(slack[own]) * _depth_to_null(np.stack([moves for _, moves in found]))
+    return slack, z

@@ -1,0 +1,121 @@
+"""A conditional quantile, as pseudo-outcomes that the regression of a mean can take.
+
+From a pilot estimate q and the sparsity s = 1/density there, y* = q + s·(τ − 1{y < q}) has the true quantile
+as its mean, to first order (Firpo, Fortin and Lemieux). That gives the curve, the controls' effects and the
+dependence. The test's own evidence comes from `lobes`, which needs no density and is safe with ties.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from kshape._testing import value_ranks
+from kshape.studies._regression.sample import Quantile, Sample
+from kshape.studies._shared.scope import Inquiry
+
+_PILOT_ROWS = 20_000
+_STEPS = 30
+_SCALE_TERMS = 4
+_TIED = 0.02  # the share of rows at one value, from which ties matter
+_FEW_BEYOND = 10
+
+
+def _design(sample: Sample, terms: int) -> Float[np.ndarray, "rows terms"]:
+    """Cosines of x's rank, and then a line and the controls."""
+    values, through = value_ranks(sample.x[:, 0], sample.counts)
+    x, middles = sample.x[:, 0], (through - np.diff(through, prepend=0) / 2) / through[-1]
+    cosines = np.cos(np.pi * np.interp(x, values, middles)[:, None] * np.arange(terms))
+    columns = sample.x if sample.controls is None else np.hstack([sample.x, sample.controls])
+    return np.hstack([cosines, (columns - columns.mean(0)) / columns.std(0)])
+
+
+def _least_squares(design: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    weighted = design.T * weight
+    gram = weighted @ design
+    return np.linalg.solve(gram + 1e-11 * np.diag(np.diag(gram) + 1e-100), weighted @ y)
+
+
+def _typical_size(values: np.ndarray) -> float:
+    sizes = np.abs(values[values != 0])
+    return float(np.median(sizes)) if len(sizes) else 1e-50
+
+
+def _pilot(design: np.ndarray, y: np.ndarray, mass: np.ndarray, level: float) -> np.ndarray:
+    """By reweighted least squares. It need not converge fully, since y* takes one more Newton step."""
+    residuals = y
+    for _ in range(_STEPS):
+        sizes = np.maximum(np.abs(residuals), 0.01 * _typical_size(residuals))
+        coef = _least_squares(design, y, mass * np.where(residuals > 0, level, 1 - level) / sizes)
+        residuals = y - design @ coef
+    return coef
+
+
+def _sparsity(
+    cosines: np.ndarray, residuals: np.ndarray, mass: np.ndarray, level: float, used: slice
+) -> Float[np.ndarray, " rows"]:
+    """A smooth scale, times the slope of the standardised residuals' quantiles."""
+    sizes = np.log(np.abs(residuals[used]) + 0.1 * _typical_size(residuals[used]))
+    scale = np.exp(cosines @ _least_squares(cosines[used], sizes, mass[used]))
+    tail = min(level, 1 - level)
+    reach = tail * min(0.8, 2 * (tail * len(residuals)) ** -0.25)
+    low, high = np.quantile(
+        residuals / scale, [level - reach, level + reach], weights=mass, method="inverted_cdf"
+    )
+    return scale * (high - low) / (2 * reach)
+
+
+def _dithered(y: np.ndarray, seed: int) -> np.ndarray:
+    """Each value is spread evenly, up to half way to its nearest neighbour."""
+    values, which = np.unique(y, return_inverse=True)
+    gaps = np.diff(values) if len(values) > 1 else np.zeros(1)
+    nearest = np.minimum(np.append(gaps, gaps[-1]), np.append(gaps[0], gaps))
+    return y + nearest[which] * np.random.default_rng(seed).uniform(-0.5, 0.5, len(y))
+
+
+def _require_support(inquiry: Inquiry, sample: Sample) -> None:
+    if sample.effects is not None:
+        raise ValueError(
+            "quantile cannot be combined with absorb, nor with a control of over 100 levels: a quantile's "
+            "fixed effects cannot be differenced out. If each level has many rows, give it as a "
+            "categorical control"
+        )
+    if sample.x.shape[1] > 1:
+        raise ValueError("quantile takes one regressor as x: give the others as controls")
+    if inquiry.question.printed:
+        raise ValueError("the paper has no test of a quantile: use the default method")
+
+
+def _note_limits(inquiry: Inquiry, sample: Sample, level: float, tied: bool) -> None:
+    if (beyond := sample.size * min(level, 1 - level)) < _FEW_BEYOND:
+        inquiry.notes.warn(
+            f"Only about {beyond:.0f} rows lie beyond this quantile, so the test can show little."
+        )
+    if tied and sample.controls is not None:
+        inquiry.notes.warn(
+            f"{sample.response} has many ties, which no linear control can shift. They were spread evenly "
+            "between neighbouring values, and the test is of that outcome's quantile."
+        )
+    elif tied:
+        inquiry.notes.append(
+            f"{sample.response} has many ties. The test keeps them, but the curve, its bands and the "
+            "reverse test are of an outcome whose ties are spread evenly between neighbouring values."
+        )
+
+
+def of_quantile(inquiry: Inquiry, sample: Sample, level: float) -> Sample:
+    _require_support(inquiry, sample)
+    _, through = value_ranks(sample.raw_y, sample.counts)
+    tied = bool(np.diff(through, prepend=0).max() > max(_TIED * sample.size, 2))
+    _note_limits(inquiry, sample, level, tied)
+    y = _dithered(sample.raw_y, inquiry.seed) if tied else sample.raw_y
+    terms, used = (
+        round(3 + 2 * (4 * level * (1 - level) * sample.size) ** 0.2),
+        slice(None, None, -(-len(y) // _PILOT_ROWS)),
+    )
+    design, centre = _design(sample, terms), np.quantile(y, level)
+    pilot = centre + design @ _pilot(design[used], y[used] - centre, sample.mass[used], level)
+    sparsity = _sparsity(design[:, :_SCALE_TERMS], y - pilot, sample.mass, level, used)
+    pseudo = pilot + sparsity * (level - (y < pilot))
+    mean, kept = float(np.average(pseudo, weights=sample.mass)), tied and sample.controls is None
+    return sample._replace(
+        y=pseudo - mean, raw_y=pseudo, mean=mean, quantile=Quantile(level, sample.raw_y if kept else y, kept)
+    )

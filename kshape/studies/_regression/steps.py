@@ -1,0 +1,42 @@
+"""One regression, step by step: sample → fit → estimates → verdict → report."""
+
+from typing import NamedTuple
+
+from kshape.studies._regression.analysis import analyse, estimate
+from kshape.studies._regression.arguments import Arguments
+from kshape.studies._regression.cautions import give_cautions
+from kshape.studies._regression.judgement import judge
+from kshape.studies._regression.quantiles import of_quantile
+from kshape.studies._regression.region import Region, make_region
+from kshape.studies._regression.reporting import regression_report
+from kshape.studies._regression.sample import Sample, make_sample
+from kshape.studies._regression.smoother import FitChoices
+from kshape.studies._report import Report
+from kshape.studies._shared.progress import now
+from kshape.studies._shared.scope import Inquiry
+
+
+class Setup(NamedTuple):
+    """The options that are no data and no part of the question."""
+
+    axis: int | str = 0
+    x_range: object = None
+    grid: object = None
+    hac: bool | int = False
+    missing: str = "raise"
+    quantile: float | None = None
+    choices: FitChoices = FitChoices()
+
+    def prepared(self, inquiry: Inquiry, arguments: Arguments) -> tuple[Sample, Region]:
+        sample = make_sample(arguments, hac=self.hac, missing=self.missing, notes=inquiry.notes)
+        if self.quantile is not None:
+            sample = of_quantile(inquiry, sample, self.quantile)
+        return sample, make_region(sample, self.axis, self.x_range, self.grid, inquiry.notes)
+
+
+def one_regression(inquiry: Inquiry, sample: Sample, region: Region, choices: FitChoices) -> Report:
+    analysis = analyse(inquiry, sample, region, choices)
+    give_cautions(inquiry, analysis)
+    means = estimate(inquiry.question, analysis)
+    now("testing", 0.9)
+    return regression_report(inquiry, analysis, means, judge(inquiry.question, analysis, means))

@@ -1,0 +1,20 @@
+"""Figures of a report."""
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from kshape.studies._report.picture import Scene
+from kshape.studies._report.plots.curve import by_group, curves
+from kshape.studies._report.plots.discount import by_state, ecdf, portfolio
+from kshape.studies._report.plots.evidence import evidence
+
+
+def draw(scene: Scene, kind: str) -> Figure:
+    default = by_group if scene.groups else by_state if scene.picture.returns else curves
+    kinds = {"curve": default, "evidence": evidence, "ecdf": ecdf, "portfolio": portfolio}
+    if kind not in kinds:
+        raise ValueError(f"kind must be one of {', '.join(kinds)}; got {kind!r}")
+    figure = kinds[kind](scene)
+    if "inline" in plt.get_backend():
+        plt.close(figure)  # a notebook shows the returned figure, and would show an open one a second time
+    return figure

@@ -1,0 +1,153 @@
+"""A curve and its tested derivatives, with the windows that decided the test."""
+
+from statistics import NormalDist
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kshape.studies._report.picture import QUANTITIES, Scene, Table
+from kshape.studies._report.plots.parts import (
+    COLOURS,
+    as_text,
+    draw_quantity,
+    draw_turn,
+    figure_legend,
+    line_label,
+)
+
+_FLARE = 4
+_MAX_NAMED_LINES = 8
+_MAX_DECIDING = 3
+_GROUPS_IN_A_ROW = 4
+
+
+def _frame(axes: Axes, table: Table, order: int, others: list[float]) -> None:
+    """Where a band flares, in the tails, it runs off the plot instead of flattening the rest."""
+    lower, upper = (table[QUANTITIES[order] + suffix] for suffix in ("_lower", "_upper"))
+    width = upper - lower
+    if (
+        np.isfinite(width).any()
+        and (tight := width <= _FLARE * np.nanmedian(width)).sum() < np.isfinite(width).sum()
+    ):
+        shown = np.concatenate([lower[tight], upper[tight], others])
+        if margin := 0.08 * np.ptp(shown):
+            axes.set_ylim(shown.min() - margin, shown.max() + margin)
+
+
+def _draw_lines(panels: dict[int, Axes], scene: Scene) -> None:
+    table, picture = scene.tables["curve"], scene.picture
+    lines = np.unique(picture.line)
+    named = len(lines) <= _MAX_NAMED_LINES
+    for count, number in enumerate(lines):
+        own = np.flatnonzero(picture.line == number)
+        own = own[np.argsort(table["x"][own])]
+        rows = {name: values[own] for name, values in table.items()}
+        # The space keeps a name that starts with an underscore in the legend.
+        label = " " + (as_text(line_label(scene, rows)) if named else "estimate")
+        colour = COLOURS[count % len(COLOURS) if named else 0]
+        for order, axes in panels.items():
+            draw_quantity(axes, rows, order, picture.discrete, colour, label)
+        if len(lines) == 1 and not np.array_equal(rows["nearest"], rows["fit"]):
+            panels[0].plot(
+                rows["x"], rows["nearest"], "--", color="black", linewidth=1, label="nearest with the shape"
+            )
+
+
+def _deciding(windows: Table, order: int) -> list[int]:
+    """The strongest that do not overlap."""
+    chosen: list[int] = []
+    usable = np.flatnonzero(
+        windows["deciding"] & (windows["order"] == order) & np.isfinite(windows["estimate"])
+    )
+    for row in usable[np.argsort(windows["z"][usable])]:
+        if all(
+            windows["low"][row] >= windows["high"][k] or windows["high"][row] <= windows["low"][k]
+            for k in chosen
+        ):
+            chosen.append(row)
+    return chosen[:_MAX_DECIDING]
+
+
+def _draw_deciding(axes: Axes, scene: Scene, order: int) -> list[float]:
+    """An average over a window is known far better than the derivative at a point. Returns the heights
+    drawn."""
+    windows, heights = scene.tables.get("windows"), list[float]()
+    for row in _deciding(windows, order) if windows else ():
+        low, high, estimate, bound, z = (
+            scene.tables["windows"][name][row] for name in ("low", "high", "estimate", "bound", "z")
+        )
+        reach = NormalDist().inv_cdf(1 - scene.alpha / 2) * abs((estimate - bound) / z)
+        label = f"mean over a deciding window, {100 * (1 - scene.alpha):g}% interval"
+        axes.fill_between(
+            [low, high],
+            estimate - reach,
+            estimate + reach,
+            color="black",
+            alpha=0.3,
+            linewidth=0,
+            zorder=3,
+            label=label,
+        )
+        axes.hlines(estimate, low, high, color="black", linewidth=1.5, zorder=3)
+        heights += [estimate - reach, estimate + reach]
+    return heights
+
+
+def _orders(scene: Scene) -> list[int]:
+    return [order for order, name in enumerate(QUANTITIES) if name in scene.tables["curve"]]
+
+
+def _draw_panels(panels: dict[int, Axes], scene: Scene) -> None:
+    table, picture = scene.tables["curve"], scene.picture
+    _draw_lines(panels, scene)
+    if picture.data is not None:
+        opacity = float(np.clip(12 / np.sqrt(len(picture.data[0])), 0.15, 0.6))
+        panels[0].scatter(
+            *picture.data, s=7, color="grey", alpha=opacity, linewidths=0, zorder=0, label=picture.data_label
+        )
+    if scene.turn is not None:
+        draw_turn(panels[0], *scene.turn)
+    for order, axes in panels.items():
+        bounds = [bound for own, bound in scene.limits if own == order]
+        for bound in bounds:
+            axes.axhline(bound, color="black", linewidth=0.8)
+        data = [] if order or picture.data is None else [picture.data[1].min(), picture.data[1].max()]
+        _frame(axes, table, order, bounds + data + _draw_deciding(axes, scene, order))
+        axes.set(
+            xlabel=as_text(picture.x_label), ylabel=QUANTITIES[order] if order else as_text(picture.y_label)
+        )
+        if picture.discrete and len(table["x"]) <= 12:
+            axes.set_xticks(table["x"], [f"{value:.3g}" for value in table["x"]])
+
+
+def curves(scene: Scene) -> Figure:
+    orders = _orders(scene)
+    figure, (row,) = plt.subplots(
+        1, len(orders), figsize=(1.8 + 3.8 * len(orders), 4.4), squeeze=False, layout="constrained"
+    )
+    _draw_panels(dict(zip(orders, row, strict=True)), scene)
+    row[-1].set_title(f"{100 * (1 - scene.alpha):g}% simultaneous bands", loc="right", fontsize="small")
+    figure_legend(figure)
+    figure.suptitle(as_text(scene.title), fontsize="medium", wrap=True)
+    return figure
+
+
+def by_group(scene: Scene) -> Figure:
+    """A column for each group, with bands that hold in all groups at once."""
+    orders, columns = _orders(scene), min(len(scene.groups), _GROUPS_IN_A_ROW)
+    rows = len(orders) * -(-len(scene.groups) // columns)
+    size = (1.4 + 3.0 * columns, 1.4 + 2.5 * rows)
+    figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    stacks = [stack for block in np.split(grid, rows // len(orders)) for stack in block.T]
+    for stack, (name, own), adjusted in zip(
+        stacks, scene.groups, scene.tables["groups"]["adjusted_pvalue"], strict=False
+    ):
+        _draw_panels(dict(zip(orders, stack, strict=True)), own)
+        stack[0].set_title(as_text(f"{name}: adjusted p = {adjusted:.2g}"), fontsize="medium")
+    for unused in np.ravel(stacks[len(scene.groups) :]):
+        unused.remove()
+    figure_legend(figure)
+    figure.suptitle(as_text(scene.title), fontsize="medium", wrap=True)
+    return figure
