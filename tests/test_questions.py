@@ -116,7 +116,7 @@ def test_with_two_values_of_x_constant_is_welchs_test():
         ("convex", {"quantile": 0.5, "absorb": np.arange(600) // 3}, "absorb"),
         ("convex", {"quantile": 50}, "between 0 and 1"),
         ("convex", {"by": np.arange(600) // 2}, "2 to 50 groups"),
-        ("convex", {"by": np.arange(600) < 5}, "where by is True: .* at least"),
+        ("convex", {"by": np.arange(600) < 5}, "where the group is True: .* at least"),
     ],
 )
 def test_refusals(shape, options, message):

@@ -17,12 +17,14 @@ TAPER = 0.75
 # the ends of the range, where shapes most often fail. Where they are slack, selection returns their share.
 WHOLE_SHARE = 0.15
 END_SHARE = 0.15
-# "Linear" and "constant" most often fail by a plain bend or trend, so the whole range counts for more.
-WHOLE_SHARE_OF_EQUALITY = 0.4
-# In the evidence that a curve turns, this share goes to the windows that start at an end of the range, in
-# proportion to this power of their widths.
-ARM_SHARE = 0.9
-ARM_WIDTH_POWER = 1.0
+# "Linear" and "constant" most often fail by a plain bend or trend, so the whole range counts for more. In a
+# regression, a further share goes to bumps against the best line or constant, which no slope finds as well.
+WHOLE_SHARE_OF_EQUALITY = 0.7
+BUMP_SHARE = 0.62
+# A real turn has an arm that reaches each end. Windows from an end are nested, so they cost little: they get
+# this share of the evidence that the curve turns, but next to none in the test that it turns only once.
+ARM_SHARE = 0.95
+ARM_SHARE_OF_NULL = 0.02
 
 # Windows on a grid. Single points get this share of the prior, so that any violation is found in the end.
 POINTWISE_SHARE = 0.1

@@ -5,6 +5,7 @@ A caller turns its estimates into `Slacks`, which the null says are non-negative
 
 from kshape._testing.cell_windows import (
     Windows,
+    bumps,
     cell_windows,
     divided_differences,
     innermost,
@@ -29,6 +30,7 @@ __all__ = [
     "Verdict",
     "WaldTest",
     "Windows",
+    "bumps",
     "cell_windows",
     "checked_axis",
     "chibar_weights",

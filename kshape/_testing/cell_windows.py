@@ -7,13 +7,15 @@ the null it therefore has the right sign exactly, whatever the spacing, and even
 
 from functools import lru_cache
 from math import factorial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar
+
+Kind = Literal["sign", "equal", "turn"]  # what the null says of the derivative
 
 
 class Windows(NamedTuple):
@@ -23,12 +25,9 @@ class Windows(NamedTuple):
 
 @lru_cache(maxsize=64)
 def cell_windows(
-    cells: int, order: int, narrowest: int = 1, ratio: float = np.sqrt(2), equal: bool = False
+    cells: int, order: int, narrowest: int = 1, ratio: float = np.sqrt(2), kind: Kind = "sign"
 ) -> Windows:
-    """Overlapping runs of cells, at widths that shrink by `ratio`. They taper, except towards an end.
-
-    `equal` gives the prior for a null that fixes the derivative.
-    """
+    """Overlapping runs of cells, at widths that shrink by `ratio`. They taper, except towards an end."""
     finest = max(cells // 32, 1)  # among many cells, shifting a window by one adds cost and little else
     narrowest = min(max(narrowest, order + 1, min(finest, 2)), cells)
     widths = {max(round(cells / ratio**k), narrowest) for k in range(20)}
@@ -44,10 +43,41 @@ def cell_windows(
         places = (1 - constants.END_SHARE) / count + constants.END_SHARE * at_end / at_end.sum()
         priors.append(width * places)  # the widths are geometric, so this is uniform over them
     prior = np.concatenate(priors)
-    whole_share = constants.WHOLE_SHARE_OF_EQUALITY if equal else constants.WHOLE_SHARE
+    whole_share = constants.WHOLE_SHARE_OF_EQUALITY if kind == "equal" else constants.WHOLE_SHARE
     prior *= (1 - whole_share) / prior.sum()
     prior[-1] += whole_share
+    if kind == "turn":
+        arms = _arms(cells, narrowest)
+        return Windows(
+            np.concatenate([*weights, arms]),
+            np.append(prior, np.full(len(arms), constants.ARM_SHARE_OF_NULL / len(arms))),
+        )
     return Windows(np.concatenate(weights), prior)
+
+
+def _arms(cells: int, narrowest: int) -> Float[np.ndarray, "windows cells"]:
+    """Untapered runs from each end, since an arm may be steepest at the turn."""
+    widths = np.unique(np.maximum(np.round(cells * np.arange(2, 15) / 16), narrowest))
+    from_start = 1.0 * (np.arange(cells) < widths[:, None])
+    return np.concatenate([from_start, from_start[:, ::-1]])
+
+
+def bumps(
+    x: Float[np.ndarray, "lines cells"], mass: Float[np.ndarray, "lines cells"], order: int, narrowest: int
+) -> tuple[Windows, Float[np.ndarray, "lines windows cells"]]:
+    """Windows, and contrasts for the height of a bump in each above the best polynomial of a degree below
+    `order`."""
+    windows = cell_windows(x.shape[1], 0, narrowest, 2.0)
+    width = np.count_nonzero(windows.weight, axis=1)
+    weight, prior = (own[width <= x.shape[1] / 3] for own in (windows.weight, windows.prior / width))
+    root = np.sqrt(mass)[..., None]
+    polynomials = root * (x / (np.abs(x).max() or 1.0))[..., None] ** np.arange(order)
+    apart = root * weight.T
+    apart -= polynomials @ (np.linalg.pinv(polynomials) @ apart)
+    precision = np.sum(apart**2, axis=(0, 1))
+    usable = precision > 1e-12 * (mass.sum(0) @ weight.T**2)
+    contrasts = (root * apart)[..., usable] / precision[usable]
+    return Windows(weight[usable], prior[usable] / prior.sum()), contrasts.swapaxes(1, 2)
 
 
 def local_polynomials(

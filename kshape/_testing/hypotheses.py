@@ -13,6 +13,7 @@ from kshape._base import checks
 from kshape._base.arrays import Array, Key, MultiIndex, Numbers, Scalar, is_concrete
 from kshape._base.limits import checked_count
 from kshape._base.pytree import pytree, static
+from kshape._testing.cell_windows import Kind
 from kshape._testing.cone.wald import checked_solver
 from kshape._uncertainty import Estimates, Plan, make_plan
 
@@ -51,6 +52,10 @@ class Constraint(NamedTuple):
     def equal(self) -> bool:
         """Whether it is one half of an equality."""
         return len(_SHAPES[self.name][1]) == 2 and not self.turns
+
+    @property
+    def kind(self) -> Kind:
+        return "turn" if self.turns else "equal" if self.equal else "sign"
 
     def slack(self, derivative: Estimates, bound: Scalar) -> Estimates:
         """What the constraint says is non-negative."""

@@ -48,9 +48,11 @@ def _priors(
 
 
 def _towards_the_ends(prior: Float[np.ndarray, " n"], extents: Extents) -> Float[np.ndarray, " n"]:
-    """A real turn has an arm that reaches each end. Windows from an end are nested, so they cost little."""
-    from_an_end = (extents.first == extents.first.min()) | (extents.last == extents.last.max())
-    arms = from_an_end * (prior > 0) * (extents.last - extents.first + 1.0) ** constants.ARM_WIDTH_POWER
+    """Most of all to arms of about half the range. Far longer ones would take in some of the other arm."""
+    start, stop = extents.first.min(), extents.last.max()
+    share = (extents.last - extents.first + 0.5) / (stop - start + 1)
+    # The opposite null's first arm has the sign of this one's last.
+    arms = np.where(extents.early, extents.last == stop, extents.first == start) * (share * (1 - share)) ** 2
     return constants.ARM_SHARE * arms / arms.sum() + (1 - constants.ARM_SHARE) * prior / prior.sum()
 
 

@@ -63,7 +63,7 @@ def _series(panel: Panel, constraint: Constraint, bound: Scalar, neighbours: boo
         runs = divided_differences(panel.typical, constraint.order) != 0
         window, prior = Windows(runs, np.ones(len(runs)))
     else:
-        window, prior = cell_windows(len(panel.typical), constraint.order, equal=constraint.equal)
+        window, prior = cell_windows(len(panel.typical), constraint.order, kind=constraint.kind)
     weighted, precision = _window_returns(panel, window, constraint.order)
     usable = np.count_nonzero(precision, axis=0) >= min(_LEAST_DATES, len(precision))
     if not usable.any():

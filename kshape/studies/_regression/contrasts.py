@@ -1,5 +1,6 @@
 """The windows over a regression's cells."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, concatenated
-from kshape._testing import Constraint, Question, cell_windows, local_polynomials
+from kshape._testing import Constraint, Question, bumps, cell_windows, local_polynomials
 from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.sample import Sample
 from kshape.studies._report import Claims, claims_of
@@ -22,6 +23,23 @@ class Contrasts(NamedTuple):
     claims: Claims
 
 
+def _ends(cells: Cells, weight: Float[Array, "windows bins"]) -> tuple[np.ndarray, np.ndarray]:
+    member = weight > 0
+    return cells.low[member.argmax(1)], cells.high[len(cells.high) - 1 - member[:, ::-1].argmax(1)]
+
+
+def _bumps(cells: Cells, constraint: Constraint, bound: Scalar) -> Contrasts:
+    """An equality fixes the curve up to a polynomial, so every distance from the best one counts against
+    it."""
+    x, order = cells.x - cells.x.mean(), constraint.order
+    narrowest = int(np.ceil(constants.ROWS_PER_WINDOW[0] * len(cells.low) / cells.sizes.sum()))
+    windows, contrasts = bumps(x, cells.share * cells.damping ** (order + 1), order, narrowest)
+    matrix = constraint.sign * contrasts.swapaxes(0, 1).reshape(len(windows.prior), x.size)
+    claims = claims_of(constraint._replace(order=0), 0.0, *_ends(cells, windows.weight), cells.groups[0])
+    prior = windows.prior * constants.BUMP_SHARE / (1 - constants.BUMP_SHARE)
+    return Contrasts(matrix, bound * (matrix @ x.ravel() ** order) / math.factorial(order), prior, claims)
+
+
 def _in_group(
     cells: Cells, group: Bool[np.ndarray, " slabs"], constraint: Constraint, bound: Scalar, sample: Sample
 ) -> Contrasts:
@@ -30,20 +48,19 @@ def _in_group(
         cells.sizes[group].sum() / bins * (1.0 if sample.quantile is None else sample.quantile.rarity)
     )
     narrowest = int(np.ceil(constants.ROWS_PER_WINDOW[order] / rows_per_bin - 1e-9)) * int(group.sum())
-    windows = cell_windows(bins, order, narrowest, np.sqrt(2) if group.all() else 2.0, constraint.equal)
+    windows = cell_windows(bins, order, narrowest, np.sqrt(2) if group.all() else 2.0, constraint.kind)
     mass = cells.share * cells.damping ** (order + 1)
     weighted, precision = local_polynomials(cells.x[group] - cells.low[0], mass[group], windows.weight, order)
     usable = precision.sum(0) > 0
     count = int(usable.sum())
     matrix = np.zeros((count, slabs, bins))
     matrix[:, group] = (weighted[:, usable] / precision.sum(0)[usable, None]).swapaxes(0, 1)
-    member, prior = windows.weight[usable] > 0, windows.prior[usable]
-    low, high = cells.low[member.argmax(1)], cells.high[bins - 1 - member[:, ::-1].argmax(1)]
+    prior = windows.prior[usable]
     return Contrasts(
         matrix=constraint.sign * matrix.reshape(count, slabs * bins),
         limit=np.full(count, constraint.sign * (bound - sample.mean * (order == 0))),
         prior=prior if group.all() else prior / (len(cells.groups) - 1),
-        claims=claims_of(constraint, bound, low, high, group),
+        claims=claims_of(constraint, bound, *_ends(cells, windows.weight[usable]), group),
     )
 
 
@@ -58,4 +75,6 @@ def cell_contrasts(cells: Cells, question: Question, sample: Sample) -> Contrast
                 "regressors"
             )
         parts += own
+        if constraint.equal and sample.quantile is None:
+            parts.append(_bumps(cells, constraint, bound))
     return concatenated(parts)

@@ -29,6 +29,7 @@ def read_groups(arguments: Arguments, missing: str) -> Groups:
     complete_rows(arguments, missing)  # which raises with the row's place in the whole table
     ways = arguments.labels["by"]
     codes, name = np.column_stack([way.codes for way in ways]), ", ".join(way.name for way in ways)
+    name = "the group" if name == "by" else name
     known, of_row = (codes >= 0).all(1), np.full(len(codes), -1)
     sizes = [max(len(way.labels), 1) for way in ways]
     present, of_row[known] = np.unique(np.ravel_multi_index(codes[known].T, sizes), return_inverse=True)
@@ -73,7 +74,7 @@ def by_group(inquiry: Inquiry, setup: Setup, arguments: Arguments) -> Report:
             reports[label] = one_regression(own, sample, region, setup.choices)
         except ValueError as error:
             raise ValueError(f"where {groups.name} is {label}: {error}") from None
-    null = f"{described_null(question, sample, region.axis)}, in every group of {groups.name}"
+    null = f"{described_null(question, sample, region.axis)}, for every value of {groups.name}"
     parallel = _parallel(inquiry, setup, arguments, groups)
     return grouped_report(
         inquiry, reports, null=null, by=groups.name, parallel_pvalue=parallel, dropped=unlabelled

@@ -48,7 +48,7 @@ def _differences(cells: Cells, group: int) -> Windows:
     precision = comparable * share[group] * rest / share.sum(0)
     rows_per_bin = min(cells.sizes[group].sum(), cells.sizes[others].sum()) / share.shape[1]
     narrowest = int(np.ceil(constants.ROWS_PER_WINDOW[1] / max(rows_per_bin, 0.1)))
-    windows = cell_windows(share.shape[1], 1, narrowest, 2.0, True)
+    windows = cell_windows(share.shape[1], 1, narrowest, 2.0, "equal")
     weighted, total = local_polynomials(cells.ranks, precision, windows.weight, 1)
     difference = np.where(others[:, None], -share / rest.clip(min=1e-100), 1.0)
     return Windows(

@@ -107,8 +107,8 @@ class Report:
         if self.parallel_pvalue is not None:
             facts.append(
                 (
-                    "parallel curves",
-                    f"p = {_probability(self.parallel_pvalue)}, for the same curve up to a shift",
+                    "parallel p-value",
+                    f"{_probability(self.parallel_pvalue)}, of one curve up to a shift",
                 )
             )
         return facts

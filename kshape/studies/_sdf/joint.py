@@ -38,14 +38,18 @@ class _Averages(NamedTuple):
 
 def _windows(place: Place, constraint: Constraint) -> Windows:
     order = constraint.order
-    windows = cell_windows(_WINDOW_CELLS, order)
+    windows = cell_windows(_WINDOW_CELLS, order, kind="turn" if constraint.turns else "sign")
     length = np.sqrt(place.mass)  # between even steps in R and in probability
     position = (np.cumsum(length) - length / 2) / length.sum()
     covered = windows.weight > 0
     whole = covered.all(1)
     halves = (covered.sum(1) == _WINDOW_CELLS // 2) & (covered[:, 0] | covered[:, -1])
     whole_share, half_share = constants.WHOLE_RANGE_SHARE[order], constants.HALF_RANGE_SHARE[order]
-    prior = (1 - whole_share - half_share) * windows.prior + whole_share * whole + half_share * halves / 2
+    prior = (
+        (1 - whole_share - half_share) * windows.prior
+        + whole_share * whole
+        + half_share * halves / halves.sum()
+    )
     return Windows(windows.weight[:, (position * _WINDOW_CELLS).astype(int)], prior)
 
 

@@ -79,7 +79,10 @@ def _draw_deciding(axes: Axes, scene: Scene, order: int) -> list[float]:
             scene.tables["windows"][name][row] for name in ("low", "high", "estimate", "bound", "z")
         )
         reach = NormalDist().inv_cdf(1 - scene.alpha / 2) * abs((estimate - bound) / z)
-        label = f"mean over a deciding window, {100 * (1 - scene.alpha):g}% interval"
+        if order == 0 and scene.tables["windows"]["shape"][row] in ("constant", "linear"):  # a bump's height
+            curve = scene.tables["curve"]
+            estimate += curve["nearest"][np.abs(curve["x"] - (low + high) / 2).argmin()]
+        label = f"mean over a deciding window, {100 * (1 - scene.alpha):.3g}% interval"
         axes.fill_between(
             [low, high],
             estimate - reach,

@@ -67,6 +67,8 @@ def evidence(scene: Scene) -> Figure:
             )
         ]
     )
+    bumps = (windows["order"] == 0) & np.isin(windows["shape"], ["constant", "linear"])
+    names = np.char.add(names, np.where(bumps, ": bumps", ""))
     shown = list(dict.fromkeys(names))
     strongest = sorted(shown, key=lambda name: windows["z"][names == name].min())[:_MAX_PANELS]
     title = scene.title + f"\nthe {_MAX_PANELS} of {len(shown)} panels with most evidence" * (
@@ -84,8 +86,6 @@ def evidence(scene: Scene) -> Figure:
     for unused in grid.flat[len(shown) :]:
         unused.remove()
     figure_legend(figure)
-    figure.colorbar(
-        points, ax=figure.axes, extend="both", label="standard errors above (blue) or below (red) the bound"
-    )
+    figure.colorbar(points, ax=figure.axes, extend="both", label="standard errors from the bound")
     figure.suptitle(as_text(title), fontsize="medium", wrap=True)
     return figure
