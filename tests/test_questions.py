@@ -11,6 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 import kshape as ks
 from kshape._cli import main
+from kshape._testing import cell_windows, local_polynomials
 from kshape.studies import portfolios, regression, sdf
 
 RNG = np.random.default_rng(8)
@@ -46,6 +47,20 @@ def test_a_curve_that_only_flattens_fools_a_quadratic_but_not_the_reverse_test()
     curvature, slope, _ = np.polyfit(X, y, 2)
     assert -slope / (2 * curvature) < 0.85
     assert regression(X, y, "inverted-u", **FEW).reverse_pvalue > 0.2
+
+
+def test_no_hill_falls_from_its_start_and_rises_to_its_end(rng):
+    """What lets the evidence of a turn use windows that overlap."""
+    weight = cell_windows(20, 1, kind="turn").weight
+    for _ in range(50):
+        x, mass = np.sort(rng.lognormal(size=20)), rng.lognormal(0, 2, 20)
+        contrasts, _ = local_polynomials(x, mass, weight, 1)
+        steps = rng.lognormal(0, 3, (200, 20)) * np.where(
+            np.arange(20) < rng.integers(20, size=(200, 1)), 1, -1
+        )
+        slopes = np.cumsum(steps, axis=1) @ contrasts.T
+        falls, rises = (slopes[:, weight[:, 0] == 1] < 0).any(1), (slopes[:, weight[:, -1] == 1] > 0).any(1)
+        assert falls.any() and rises.any() and not (falls & rises).any()
 
 
 def test_the_turn_is_located_with_controls_effects_weights_and_clusters(rng):

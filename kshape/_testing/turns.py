@@ -47,13 +47,20 @@ def _priors(
     return prior * np.where(early, extents.last <= turn, extents.first >= turn)
 
 
-def _towards_the_ends(prior: Float[np.ndarray, " n"], extents: Extents) -> Float[np.ndarray, " n"]:
-    """Most of all to arms of about half the range. Far longer ones would take in some of the other arm."""
+def _opposite_priors(
+    prior: Float[np.ndarray, " n"], extents: Extents, cells: int
+) -> Float[np.ndarray, "nulls n"]:
+    """A curve that turns the other way, say rises and then falls, also obeys one of two nulls: no window from
+    the start falls, or none up to the end rises. That holds even for windows that overlap, as their weights
+    have
+    a monotone ratio. Arms of about half the range count most."""
     start, stop = extents.first.min(), extents.last.max()
     share = (extents.last - extents.first + 0.5) / (stop - start + 1)
-    # The opposite null's first arm has the sign of this one's last.
-    arms = np.where(extents.early, extents.last == stop, extents.first == start) * (share * (1 - share)) ** 2
-    return constants.ARM_SHARE * arms / arms.sum() + (1 - constants.ARM_SHARE) * prior / prior.sum()
+    local, priors = _priors(prior / prior.sum(), extents, ~extents.early, cells), []
+    for anchored in (~extents.early & (extents.first == start), extents.early & (extents.last == stop)):
+        arms = anchored * (share * (1 - share)) ** 2
+        priors.append(constants.ARM_SHARE * arms / arms.sum() + (1 - constants.ARM_SHARE) * local)
+    return np.concatenate(priors)
 
 
 def _one_curve(
@@ -61,9 +68,9 @@ def _one_curve(
 ) -> tuple[Verdict, Turn]:
     prior = np.asarray(slacks.prior)
     own = _priors(prior, extents, extents.early, cells)
-    opposite = _priors(_towards_the_ends(prior, extents), extents, ~extents.early, cells)
+    opposite = _opposite_priors(prior, extents, cells)
     every = pooled_verdict(question, slacks._replace(prior=np.concatenate([own, opposite])), scores)
-    pvalues, reverse = np.split(np.asarray(every.pvalue), 2)
+    pvalues, reverse = np.split(np.asarray(every.pvalue), [cells])
     best = np.lexsort((every.statistic[:cells], -pvalues))[0]
     plausible = np.flatnonzero(pvalues >= question.alpha)
     # The turn may lie in a neighbour of the cell with the extreme mean. If none is plausible, none is ruled
