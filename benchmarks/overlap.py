@@ -1,5 +1,6 @@
 """Size and power of `studies.sdf` when holding periods overlap. All markets are simulated."""
 
+import argparse
 import itertools
 from collections.abc import Callable
 from functools import partial
@@ -90,22 +91,39 @@ def replicate_power(rng: np.random.Generator, spacing: str) -> dict[str, float]:
     }
 
 
+def size_cells() -> list[harness.Cell]:
+    """Flat markets at every spacing, with and without a state. The others have a state on weekly dates
+    alone."""
+    cells = itertools.product(MARKETS, SPACINGS, (None, "vix"))
+    return [
+        (market, spacing, state)
+        for market, spacing, state in cells
+        if (
+            spacing == "daily" if market == SAME_DAY else "flat" in market or not state or spacing == "weekly"
+        )
+    ]
+
+
+def run(
+    name: str, replicate: harness.Replicate, cells: list[harness.Cell], options: argparse.Namespace
+) -> dict[harness.Cell, dict[str, np.ndarray]]:
+    """Daily dates and states are slow, and get two fifths of the replications."""
+    slow = [cell for cell in cells if "daily" in cell or "vix" in cell]
+    fewer = argparse.Namespace(**vars(options) | {"replications": 2 * options.replications // 5})
+    results = harness.run_cells(name, replicate, [cell for cell in cells if cell not in slow], options)
+    results |= harness.run_cells(name, replicate, slow, fewer)
+    return {cell: results[cell] for cell in cells if cell in results}
+
+
 def main() -> None:
     options = harness.monte_carlo_options(__doc__)
-    results = harness.run_cells(
-        "overlap-power", replicate_power, [(spacing,) for spacing in SPACINGS], options
-    )
+    results = run("overlap-power", replicate_power, [(spacing,) for spacing in SPACINGS], options)
     rows = [
         [spacing, *map(harness.rejection_rate, result.values())] for (spacing,), result in results.items()
     ]
     header = ["dates", 'rejects "decreasing"', 'rejects "concave"', "a test of the mean squared return"]
     harness.publish("overlap-power", harness.table(header, rows), options)
 
-    cells = [
-        cell
-        for cell in itertools.product(MARKETS, SPACINGS, (None, "vix"))
-        if cell[0] != SAME_DAY or cell[1] == "daily"
-    ]
     rows = [
         [
             market,
@@ -113,8 +131,8 @@ def main() -> None:
             "yes" if state else "no",
             *(harness.rejection_rate(result[null]) if null in result else "" for null in FLAT),
         ]
-        for (market, spacing, state), result in harness.run_cells(
-            "overlap-size", replicate_size, cells, options
+        for (market, spacing, state), result in run(
+            "overlap-size", replicate_size, size_cells(), options
         ).items()
     ]
     harness.publish("overlap-size", harness.table(["market", "dates", "state", *FLAT], rows), options)

@@ -1,8 +1,10 @@
 """Fits and studies: beside their peers, at scale, and from a cold start. All data are simulated."""
 
+import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -44,13 +46,38 @@ def surface_fit(who: str) -> Work:
     return lambda: (model.fit(x, y).predict(new) - expected) ** 2
 
 
-def regression(who: str, n: int) -> Work:
-    x, y = sample(n)
-    if who == "kshape":
-        return lambda: ks.studies.regression(x, y, "increasing").pvalue
-    from benchmarks.rivals import binstest
+def regression(who: str, n: int, controls: int = 0, clusters: int = 0, dim: int = 1) -> Work:
+    (x, y), rng = sample(n), np.random.default_rng(1)
+    others = x[:, None] + rng.standard_normal((n, controls)) if controls else None
+    y = y if others is None else y + others.sum(1)
+    if who == "binstest":
+        from benchmarks.rivals import binstest
 
-    return lambda: binstest(x, y, "increasing", 0)
+        return lambda: binstest(x, y, "increasing", 0, w=others)
+    options = {"controls": others, "clusters": rng.integers(clusters, size=n) if clusters else None}
+    x = np.column_stack([x, rng.uniform(-1, 1, (n, dim - 1))])
+    return lambda: ks.studies.regression(x, y, "increasing", **options).pvalue
+
+
+def one_projection(who: str) -> Work:
+    """465 constraints of rank 384: the slope of a rough surface. SciPy is given the covariance factored."""
+    with_jax()
+    rng = np.random.default_rng(0)
+    x, grid = rng.uniform(-1, 1, (3000, 2)), rng.uniform(-0.9, 0.9, (465, 2))
+    fit = ks.fit_least_squares(
+        ks.kernels.Matern(2.5, 0.3), ks.functional(x), rng.standard_normal(3000), lam=1e-4, rank=384
+    )
+    theta, omega = (
+        np.asarray(ks.predict(fit, grid, order=(1, 0))),
+        np.asarray(ks.covariance(fit, grid, order=(1, 0))),
+    )
+    if who == "kshape":
+        return lambda: float(ks.wald_statistic(theta, omega, 3000))
+    from scipy.optimize import nnls
+
+    values, vectors = (part[..., -384:] for part in np.linalg.eigh(omega))
+    root, target = (vectors * np.sqrt(values)).T, -np.sqrt(3000 / values) * (theta @ vectors)
+    return lambda: float(np.sum((root @ nnls(root, target)[0]) ** 2))
 
 
 def whole_chain(n: int, streamed: bool) -> Work:
@@ -102,15 +129,31 @@ def peers() -> str:
     excess = fits["kshape"].value - fits["scikit-learn"].value
     require(excess.mean() < 2 * excess.std() / np.sqrt(len(excess)), "the fit's test error is worse")
     fits = {who: timing._replace(value=timing.value.mean()) for who, timing in fits.items()}
-    tests = {who: measure(regression, who, MILLION) for who in ("kshape", "binstest")}
-    require(all(timing.value < 0.01 for timing in tests.values()), "a false null was not rejected")
+    plain, controlled = (
+        {who: measure(regression, who, MILLION, count) for who in ("kshape", "binstest")} for count in (0, 5)
+    )
+    clustered, surface = (
+        {"kshape": measure(regression, "kshape", MILLION, *own)} for own in ((5, 10_000), (0, 0, 2))
+    )
+    require(
+        all(
+            timing.value < 0.01 for own in (plain, controlled, clustered, surface) for timing in own.values()
+        ),
+        "a false null was not rejected",
+    )
+    solves = {who: measure(one_projection, who, repeats=9) for who in ("kshape", "SciPy")}
+    require(np.isclose(solves["kshape"].value, solves["SciPy"].value, rtol=1e-6), "the statistics differ")
     rows = []
     for work, timings, result in (
         ("fit, N = 1e6, d = 2, rank 100", fits, "test error {:.5f}"),
-        ("regression test, N = 1e6", tests, "p = {:.0e}"),
+        ("regression test, N = 1e6", plain, "p = {:.0e}"),
+        ("with 5 controls", controlled, "p = {:.0e}"),
+        ("with 5 controls and 10,000 clusters", clustered, "p = {:.0e}"),
+        ("with d = 2", surface, "p = {:.0e}"),
+        ("`wald_statistic`, 465 constraints of rank 384", solves, "W = {:.4f}"),
     ):
         for who, timing in timings.items():
-            ratio = "" if who == "kshape" else f"{timing.warm / timings['kshape'].warm:.1f}×"
+            ratio = "" if who == "kshape" else f"{timing.warm / timings['kshape'].warm:.2g}×"
             rows.append([work * (who == "kshape"), who, *timing.cells, ratio, result.format(timing.value)])
     return harness.table(["work", "tool", *HEADER, "kshape is faster by", "result"], rows)
 
@@ -164,38 +207,99 @@ def panels() -> str:
     )
 
 
-def growing_samples() -> Work:
-    """The first call compiles. Each later one has a new N."""
-    sizes, study = iter(range(1000, 1100, 7)), ks.studies.regression
-    return lambda: study(*sample(next(sizes)), "increasing").rejected
+_DATA = """
+import numpy as np
+rng = np.random.default_rng(0)
+x = rng.uniform(-1, 1, {n})
+w = x[:, None] + rng.standard_normal(({n}, 5)) if {n} > 1000 else None
+y = np.sin(3 * x) + 0.5 * rng.standard_normal({n})
+"""
+_CALLS = {
+    "binstest": "import binsreg; assert binsreg.binstest(y, x, w, deriv=1, "
+    "testshaper=0).testshapeR.pval[0] < 1",
+    "p-value": "import kshape; assert kshape.studies.regression(x, y, 'increasing', controls=w).rejected",
+    "report": "import kshape; print(kshape.studies.regression(x, y, 'increasing', controls=w))",
+}
 
 
-def imports() -> Work:
-    return lambda: ks.studies.__name__
+def whole_process(*arguments: str, cache: str = "") -> float:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    begun = time.perf_counter()
+    subprocess.run(
+        [sys.executable, *arguments],
+        check=True,
+        capture_output=True,
+        env=environment | {"XDG_CACHE_HOME": cache},
+    )
+    return time.perf_counter() - begun
 
 
 def start() -> str:
-    def command(*arguments: str) -> str:
-        begun = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "kshape", *arguments], check=True, capture_output=True)
-        return seconds(time.perf_counter() - begun)
-
-    first, warm = measure(growing_samples, repeats=1), measure(regression, "kshape", 1000, repeats=21)
+    """The runs take turns, so that a change in the machine's load falls on all alike."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(
+            f"{folder}/data.csv", np.column_stack(sample(1000)), delimiter=",", header="x,y", comments=""
+        )
+        command = (
+            "-m",
+            "kshape",
+            "regression",
+            f"{folder}/data.csv",
+            "--x",
+            "x",
+            "--y",
+            "y",
+            "--shape",
+            "increasing",
+        )
+        runs = {
+            (n, name): ("-c", _DATA.format(n=n) + call)
+            for n in (1000, MILLION)
+            for name, call in _CALLS.items()
+        }
+        runs[1000, "command line, second run"] = command
+        whole_process(*command, cache=folder)
+        rounds = [{key: whole_process(*run, cache=folder) for key, run in runs.items()} for _ in range(3)]
+    times = {
+        key: float(np.median([own[key] for own in rounds])) for key in sorted(runs, key=lambda key: key[0])
+    }
     rows = [
-        ["importing `kshape.studies`, and so JAX", seconds(measure(imports, repeats=0).cold)],
-        ["a first `studies.regression` at N = 1,000", seconds(first.cold)],
-        ["a second sample, of N = 1,007", seconds(first.warm)],
-        ["warm, N = 1,000", seconds(warm.warm)],
-        ["`kshape demo`", command("demo")],
-        ["`kshape --help`", command("--help")],
+        [
+            "1,000" if n == 1000 else "1e6, with 5 controls",
+            name,
+            seconds(own),
+            seconds(times[n, "binstest"]),
+            f"{own / times[n, 'binstest']:.2f}",
+        ]
+        for (n, name), own in times.items()
+        if name != "binstest"
     ]
-    return harness.table(["work", "time"], rows)
+    return harness.table(["N", "kshape gives", "kshape", "`binstest`", "ratio"], rows)
+
+
+def screen(null_is_true: bool) -> Work:
+    """Each call has a new outcome, and reads only the p-value."""
+    (x, y), rng = sample(1000), np.random.default_rng(1)
+    return lambda: (
+        ks.studies.regression(
+            x, rng.permutation(y) if null_is_true else y + 0.1 * rng.permutation(y), "increasing"
+        ).pvalue
+    )
+
+
+def batches() -> str:
+    rows = [
+        [f"the null is {str(own).lower()}", seconds(measure(screen, own, repeats=200).warm)]
+        for own in (True, False)
+    ]
+    return harness.table(["N = 1,000", "a regression"], rows)
 
 
 def main() -> None:
     options = harness.parser(__doc__).parse_args()
     for marker, run in {
         "start": start,
+        "batches": batches,
         "peers": peers,
         "panels": panels,
         "large": large_samples,

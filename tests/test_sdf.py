@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -8,8 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks.overlap import black_scholes
+from kshape._uncertainty import spread
 from kshape.options import BlackScholes, ListedMarket, VolatilityStates, chains
 from kshape.studies import sdf
+from kshape.studies._sdf.discount import estimate
 from kshape.studies._sdf.overlap import overlap
 
 
@@ -146,14 +149,16 @@ def test_the_listed_markets_discount_factor_prices_its_options(shape):
 
 @pytest.mark.parametrize("jumps", [False, True])
 def test_overlap_inflates_a_squared_return_as_simulation_does(jumps, rng):
-    days = rng.normal(size=400_000) + jumps * 10 * rng.normal(size=400_000) * (
-        rng.uniform(size=400_000) < 0.02
-    )
+    days = rng.normal(size=400_000) + jumps * rng.normal(-8, 4, 400_000) * (rng.uniform(size=400_000) < 0.02)
     returns = np.convolve(days, np.ones(4), "valid")
-    squares = returns**2 - np.mean(returns**2)
+    squares = returns**2 - np.polyval(np.polyfit(returns, returns**2, 1), returns)
     simulated = 1 + 2 * sum(np.mean(squares[lag:] * squares[:-lag]) for lag in (1, 2, 3)) / squares.var()
     found = chains(black_scholes(rng, 5, 0.2))
-    assert_allclose(overlap(found).inflation(stats.kurtosis(returns))[:2], [4, simulated], rtol=0.03)
+    assert_allclose(
+        overlap(found).inflation(stats.kurtosis(returns) - stats.skew(returns) ** 2)[:2],
+        [4, simulated],
+        rtol=0.03,
+    )
 
 
 def test_all_dates_give_more_evidence_than_disjoint_ones():
@@ -165,3 +170,16 @@ def test_all_dates_give_more_evidence_than_disjoint_ones():
         for every in (5, 20)
     )
     assert np.mean(weekly) > 1.1 * np.mean(disjoint) > 3
+
+
+def test_the_skewness_of_a_tail_payoff_comes_from_the_quotes():
+    """Under a flat M, the mean of T payoffs has their skewness over √T."""
+    with jax.enable_x64(True):
+        discount = estimate(chains(black_scholes(np.random.default_rng(0), 20, 0.2)), paper=False)
+    nodes = np.exp(0.2 * np.sqrt(20 / 260) * stats.norm.ppf((np.arange(2000) + 0.5) / 2000) - 0.02 * 20 / 260)
+    direction = discount.reciprocal(np.array([1.0, 1.12]), None).combined(np.array([[-1.0, 1.0]])).loadings
+    half = direction.shape[1] // 2
+    payoff = discount.unlevelled(nodes, None).loadings[:, :half] @ -direction[0, half:]
+    found = spread(discount.scores, direction).skew.gamma * np.sqrt(len(discount.chains.date))
+    assert stats.skew(payoff) > 1.5
+    assert_allclose(found, stats.skew(payoff), rtol=0.25)

@@ -52,6 +52,14 @@ class Level(NamedTuple):
     rho: float
 
 
+class NullLaw(NamedTuple):
+    """The law of one unit's scores under the null, if it is known."""
+
+    outcomes: Float[np.ndarray, "outcomes k"]
+    probability: Float[np.ndarray, " outcomes"]
+    units: float  # how many independent ones the sample is worth
+
+
 class Scores(NamedTuple):
     """The covariance of √N times the mean score, and what small-sample corrections need."""
 
@@ -69,6 +77,7 @@ class Scores(NamedTuple):
     noise: Noise | None = None  # if set, `covariance` holds its smooth variances, and no units are needed
     ways: tuple[Any, ...] = ()  # with two-way clusters, the `Scores` of each way alone
     level: Level | None = None
+    null_law: NullLaw | None = None  # goes with `under_null`
 
     @property
     def for_draws(self) -> Float[Array, "k k"]:

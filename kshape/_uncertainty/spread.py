@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, array_module, without_gradient
 from kshape._base.errors import OUT_OF_RANGE
-from kshape._uncertainty.estimates import Level, Noise, Scores
+from kshape._uncertainty.estimates import Level, Noise, NullLaw, Scores
 from kshape._uncertainty.skewness import Skew, beyond_chance, unskewed
 
 _INFINITE_DF = 1e9
@@ -171,6 +171,20 @@ def _with_level_skew(skew: Skew, level: Level, loadings: Float[Array, "n k"]) ->
     return Skew(*(np.where(plain, shared, own) for shared, own in zip(of_level, skew, strict=True)))
 
 
+def _null_skew(law: NullLaw, loadings: Float[Array, "n k"], estimated: Bool[Array, " n"]) -> Skew:
+    """A variance that is `estimated` rises with a draw from the long tail, and one that is known does not."""
+    values = law.outcomes @ loadings.T
+    values /= np.sqrt(law.probability @ (values * values)).clip(min=1e-140)
+    gamma = law.probability @ (values * values * values) / np.sqrt(law.units)
+    return Skew(
+        gamma,
+        gamma * estimated,
+        gamma * estimated,
+        margin=0.0,
+        trust=1.0,
+    )
+
+
 def _floored(
     own: _Variance, scores: Scores, under_null: Float[Array, "k k"], loadings: Float[Array, "n k"]
 ) -> _Variance:
@@ -180,7 +194,8 @@ def _floored(
     larger = xp.maximum(own.value, floor)
     unit = xp.maximum(larger, 1e-140)
     share = beyond_chance((larger - floor) / unit, 2 * (floor / unit) ** 2 / xp.maximum(own.df, 1.0))
-    return own._replace(value=xp.where(independent, floor + share * unit, larger))
+    skew = own.skew if scores.null_law is None else _null_skew(scores.null_law, loadings, own.value > floor)
+    return _Variance(xp.where(independent, floor + share * unit, larger), own.df, skew)
 
 
 def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:

@@ -11,6 +11,9 @@ from kshape._base.arrays import Array, Scalar
 from kshape._fitting import Basis, Block, Observations, Rows, Term
 from kshape.options._spanning import payoffs, quadrature_weights
 
+_OUTCOME_STEP = 8  # in dates. It must divide the size of a chunk
+_OUTCOME_DATES = 32
+
 
 class ImpliedLaw(NamedTuple):
     """Probabilities on each date's strikes and on one point beyond each end."""
@@ -28,12 +31,23 @@ class ImpliedLaw(NamedTuple):
         return lattice, total / total.sum()
 
 
-def implied_kurtosis(law: ImpliedLaw) -> Float[np.ndarray, " dates"]:
-    """The excess kurtosis of each date's log return."""
-    centred = np.log(law.knots.clip(min=1e-3))
+def jump_kurtosis(law: ImpliedLaw) -> Float[np.ndarray, " dates"]:
+    """The excess kurtosis of each date's log return, less the part that its skewness accounts for.
+
+    Returns are clipped to their central 99%, beyond which the tested payoffs do not grow as powers do.
+    """
+    cdf = np.cumsum(law.probability, axis=1)
+    ends = (
+        np.take_along_axis(law.knots, np.argmax(cdf > level, axis=1)[:, None], 1) for level in (0.005, 0.995)
+    )
+    centred = np.log(law.knots.clip(*ends).clip(min=1e-3))
     centred -= np.sum(law.probability * centred, axis=1, keepdims=True)
     squares = centred * centred
-    return np.sum(law.probability * squares**2, axis=1) / np.sum(law.probability * squares, axis=1) ** 2 - 3
+    second, third, fourth = (
+        np.sum(law.probability * squares * own, axis=1) for own in (1.0, centred, squares)
+    )
+    second = second.clip(min=1e-30)
+    return fourth / second**2 - 3 - third**2 / second**3
 
 
 def _polynomials(law: ImpliedLaw) -> Float[np.ndarray, "dates degrees knots"]:
@@ -99,32 +113,48 @@ def per_position(basis: Basis, term: Term, matrix: Array) -> jax.Array:
     return basis.mapped(matrix, single).reshape(*term.weights.shape, -1)
 
 
+def _payoffs_at_knots(basis: Basis, root: jax.Array, block: Block) -> Float[jax.Array, "dates knots m"]:
+    """Of the spanned `features @ root`, less their prices."""
+    (forward, options), (weights, knots, probability, _) = block.obs.terms, block.extras
+    option_payoffs = payoffs(options.points[:, None, :, 0], knots[..., None]) * weights[:, None, :]
+    values = option_payoffs @ per_position(basis, options, root)
+    values += (knots[..., None] - 1) * per_position(basis, forward, root)
+    return values - probability[:, None, :] @ values
+
+
 def _covariance_step(
     parameters: tuple[Basis, jax.Array], total: jax.Array, block: Block
-) -> tuple[jax.Array, None]:
-    (basis, root), (forward, options) = parameters, block.obs.terms
-    weights, knots, probability, polynomials = block.extras
-    option_payoffs = payoffs(options.points[:, None, :, 0], knots[..., None]) * weights[:, None, :]
-    values = option_payoffs @ per_position(basis, options, root) + (knots[..., None] - 1) * per_position(
-        basis, forward, root
-    )
-    values -= probability[:, None, :] @ values
+) -> tuple[jax.Array, jax.Array]:
+    *_, probability, polynomials = block.extras
+    values = _payoffs_at_knots(*parameters, block)
     scaled = (values * jnp.sqrt(probability * block.counts[:, None])[..., None]).reshape(-1, total.shape[1])
     parts = polynomials @ values * jnp.sqrt(block.counts)[:, None, None]
     linear, quadratic = jnp.einsum("tki,tkj->kij", parts, parts)
-    return total + jnp.stack([linear, quadratic, scaled.T @ scaled - linear - quadratic]), None
+    return total + jnp.stack([linear, quadratic, scaled.T @ scaled - linear - quadratic]), values[
+        ::_OUTCOME_STEP
+    ]
 
 
-def risk_neutral_covariance(
+class PricedPayoffs(NamedTuple):
+    """The risk-neutral law of the spanned `features @ root`: that of the scores, if M is flat."""
+
+    covariance: Float[
+        np.ndarray, "3 m m"
+    ]  # of their linear and quadratic terms in the log return, and the rest
+    outcomes: Float[np.ndarray, "outcomes m"]  # on some of the dates
+    probability: Float[np.ndarray, " outcomes"]
+
+
+def priced_payoffs(
     rows: Rows, basis: Basis, root: Float[Array, "m m"], moneyness: np.ndarray, law: ImpliedLaw
-) -> np.ndarray:
-    """The mean over dates of Cov^Q of the spanned `features @ root`: the scores' covariance if M is flat.
-
-    The sample cannot give it in the tails, where options seldom pay and so look riskless. It comes in three
-    parts: of the payoffs' linear and quadratic terms in the log return, and of the rest.
-    """
+) -> PricedPayoffs:
+    """A sample cannot give this in the tails, where options seldom pay and so look riskless."""
     extras = (quadrature_weights(moneyness), *law, _polynomials(law))
-    return (
-        np.asarray(rows.fold(_covariance_step, (basis, root), np.zeros((3, *root.shape)), extras).total)
-        / rows.size
+    total, outcomes = rows.fold(_covariance_step, (basis, root), np.zeros((3, *root.shape)), extras)
+    probability = law.probability[::_OUTCOME_STEP]
+    kept = np.arange(len(probability))[:: -(-len(probability) // _OUTCOME_DATES)]
+    return PricedPayoffs(
+        np.asarray(total) / rows.size,
+        outcomes[kept].reshape(-1, len(root)),
+        probability[kept].ravel() / len(kept),
     )

@@ -9,10 +9,18 @@ from jaxtyping import Bool
 from kshape._base.arrays import to_host
 from kshape._base.pytree import pytree
 from kshape._fitting import Block, Model, fit_rows, lam_at_edf, refitted
-from kshape._uncertainty import Estimates, FitScorer, RowTerms, Scores, checked_dependence, derivative_on_host
+from kshape._uncertainty import (
+    Estimates,
+    FitScorer,
+    NullLaw,
+    RowTerms,
+    Scores,
+    checked_dependence,
+    derivative_on_host,
+)
 from kshape.kernels._algebra import KernelLike
 from kshape.options._chains import Chains
-from kshape.options._implied import ImpliedLaw, implied_kurtosis, implied_law, risk_neutral_covariance
+from kshape.options._implied import ImpliedLaw, implied_law, jump_kurtosis, priced_payoffs
 from kshape.studies._sdf.design import Design, choose_design, widened
 from kshape.studies._sdf.overlap import overlap
 from kshape.studies._shared.progress import now
@@ -114,9 +122,10 @@ def estimate(
     law, to_reciprocal = implied_law(chains.moneyness, chains.price), None
     covariance = "sample" + ("" if scores.lag is None else f" HAC (Bartlett lag {int(scores.lag)})")
     if not paper:
-        parts = risk_neutral_covariance(rows, design.basis, model.root, chains.moneyness, law)
+        parts, outcomes, probability = priced_payoffs(rows, design.basis, model.root, chains.moneyness, law)
         priced = parts.sum(0)
-        overlapping = np.tensordot(shared.inflation(float(np.mean(implied_kurtosis(law)))), parts, 1)
+        inflation = shared.inflation(float(np.mean(jump_kurtosis(law))))
+        overlapping = np.tensordot(inflation, parts, 1)
         if automatic and hac:  # the overlap is known, so no autoregression need stand in for it
             whole = scores.covariance / shared.bartlett_share(hac)
             scores = scores._replace(covariance=whole, autocovariances=None)
@@ -125,7 +134,11 @@ def estimate(
         unseen = np.diag(np.diag(priced + penalty) == 0)  # terms constant in R have no excess payoff
         to_reciprocal = np.linalg.inv(priced + penalty + unseen)
         # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.
-        scores = scores._replace(under_null=np.tile(overlapping + penalty, (2, 2)), units=None)
+        scores = scores._replace(
+            under_null=np.tile(overlapping + penalty, (2, 2)),
+            units=None,
+            null_law=NullLaw(np.tile(outcomes, 2), probability, dates / inflation[0]),
+        )
         covariance = f"the larger of the risk-neutral one, from the quotes, and the {covariance} one"
     choices = {
         "kernel": design.label,

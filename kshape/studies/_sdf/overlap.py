@@ -26,10 +26,11 @@ class Overlap(NamedTuple):
 
         With normal returns, the parts of degree k of two periods have correlation ρ^k (Mehler's formula). A
         jump is in both periods or in neither, so what jumps give to any part has correlation ρ. In the
-        quadratic part their share is κ/(2 + κ), with κ the excess kurtosis, and it grows with the degree.
+        quadratic part their share is κ/(2 + κ), with κ the excess kurtosis less the squared skewness, and it
+        grows with the degree.
         """
         normal = 1 + 2 * self.moments.sum(1)
-        normal_share = (2 / (2 + max(kurtosis, 0.0))) ** np.array([0, 1, 3])
+        normal_share = (2 / (2 + max(kurtosis, 0.0))) ** np.arange(3)
         return normal_share * normal + (1 - normal_share) * normal[0]
 
     def bartlett_share(self, lag: int) -> float:
