@@ -147,3 +147,11 @@ def test_the_benchmark_measures_the_public_call(rng):
         for shape, bound in bounds.items()
     }
     assert pvalues(x, y, bounds, 3, **options) == expected
+
+
+@pytest.mark.filterwarnings("ignore::kshape.KshapeWarning")
+def test_persistent_noise_in_time_is_not_taken_for_a_curve():
+    samples = [autoregressive(np.random.default_rng([0, seed]), 400, 0.9) for seed in range(30)]
+    reports = [ks.studies.regression(np.arange(400), y, "increasing", hac=True, draws=1000) for y in samples]
+    assert np.quantile([report.choices["edf"] for report in reports], 0.9) < 10
+    assert min(report.pvalue for report in reports) > 0.002

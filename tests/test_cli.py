@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import kshape as ks
-from kshape._cli import main
+from kshape._cli import cache, main
+from kshape.studies._shared import progress
 
 
 @pytest.fixture
@@ -129,3 +132,39 @@ def test_panel_flags_add_up_and_equal_the_study(run, rng):
     assert result["pvalue"] == pytest.approx(
         ks.studies.portfolios("x", "firm", "increasing", data=table, date="year").pvalue
     )
+
+
+def test_compiled_code_is_kept_and_a_bad_cache_costs_time_only(run, tmp_path):
+    def output(folder):
+        environment = {name: value for name, value in os.environ.items() if "JAX_COMP" not in name}
+        line = "-m kshape regression engel.csv --x income --y food --shape positive --json"
+        done = subprocess.run(
+            [sys.executable, *line.split()],
+            env=environment | {"XDG_CACHE_HOME": str(folder)},
+            capture_output=True,
+        )
+        assert (done.returncode, done.stderr) == (0, b"")
+        return done.stdout
+
+    first, entries = output(tmp_path / "cache"), list(tmp_path.glob("cache/kshape/*"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert entries and output(tmp_path / "cache") == first
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_an_unwritable_or_unwanted_cache_is_not_used(wanted, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ("file" if wanted else "folder")))
+    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=SimpleNamespace(jax_compilation_cache_dir=None)))
+    assert "jax_compilation_cache_dir" not in cache._settings(wanted) and not (tmp_path / "folder").exists()
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_study_shows_progress_on_a_terminal(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    engel = ks.tables.engel()
+    ks.studies.regression(engel["income"], engel["food"], "convex")
+    assert ("kshape: testing" in capsys.readouterr().err) == terminal

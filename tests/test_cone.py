@@ -129,3 +129,13 @@ def test_refusals(key):
     with pytest.raises(TypeError, match="random key"):
         ks.wald_test(0, [1.0], [[1.0]], 1)
     assert np.isnan(jax.jit(ks.wald_statistic)(-np.ones(2), np.array([[1.0, 2], [2, 1]]), 1))
+
+
+def test_one_large_singular_projection_equals_scipy(rng):
+    root = rng.normal(size=(200, 150)) / np.arange(1, 151) ** 0.5
+    normals = rng.normal(size=150)
+    solution, _ = optimize.nnls(root.T, -normals)
+    assert np.count_nonzero(solution) > 64
+    assert_allclose(
+        ks.wald_statistic(root @ normals, root @ root.T, 1), np.sum((solution @ root) ** 2), rtol=1e-7
+    )

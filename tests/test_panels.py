@@ -183,3 +183,12 @@ def test_refusals(frame):
     ]:
         with pytest.raises(ValueError, match=message):
             regression("x", "y", "increasing", **{"data": frame} | options)
+
+
+def test_the_level_of_a_panel_is_known_no_better_than_its_units_means(rng):
+    unit, x = np.arange(1000) // 10, rng.uniform(-1, 1, 1000)
+    y = rng.normal(size=100)[unit] + rng.normal(size=1000)
+    means = y.reshape(100, 10).mean(1)
+    bound = means.mean() + 1.5 * means.std(ddof=1) / 10
+    windows = regression(x, y, "positive", bound=bound, absorb=unit, clusters=unit).to_frame("windows")
+    assert_allclose(windows["z"].iloc[-1], -1.5, rtol=0.15)

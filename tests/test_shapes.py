@@ -118,3 +118,15 @@ def test_dummies_for_the_clusters_leave_the_errors_finite(key, rng):
     )
     assert_allclose(corrected, plain * (30 / 29) ** 2, rtol=0.01)
     assert ks.shape_test(key, fit, GRID, "increasing", clusters=unit).pvalue < 1e-3
+
+
+def test_any_derivative_has_a_sign(bowl, key, rng):
+    x = rng.uniform(-1, 1, (600, 2))
+    y = x[:, 0] * x[:, 1] - x[:, 1] ** 3 + 0.05 * rng.normal(size=600)
+    fit = ks.fit_least_squares(ks.kernels.Gaussian(1.5), ks.functional(x), y, lam=1e-7, rank=30, trend=2)
+    mixed = ks.shape_test(key, fit, bowl[1], "positive", order=(1, 1))
+    third = ks.shape_test(key, fit, bowl[1], "positive", order=3, axis=1)
+    assert mixed.pvalue > 0.5 and mixed.reverse_pvalue < 1e-4 and third.pvalue < 1e-6
+    assert_allclose([mixed.theta.mean(), third.theta.mean()], [1, -6], rtol=0.1)
+    with pytest.raises(ValueError, match="studies.regression"):
+        ks.shape_test(key, fit, bowl[1], "linear")
