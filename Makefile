@@ -8,7 +8,7 @@ demo: $(VENV)/has-kshape
 	$(BIN)/kshape demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

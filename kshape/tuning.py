@@ -190,7 +190,7 @@ def _descend(
 
 def _at_edge(shift: Shift) -> list[str]:
     return [
-        "lam" if name == "lam" else "a lengthscale or other scale"
+        "lam" if name == "lam" else "a weight of the kernel or its lengthscale"
         for name, top in _LOG_RANGE.items()
         if any(np.abs(part).max() >= top for part in jax.tree.leaves(shift[name]))
     ]

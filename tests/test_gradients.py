@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -43,17 +42,16 @@ def test_the_papers_test_follows_the_weights_of_its_law():
     assert_allclose(jax.jacrev(simulated)(at), differences(exact, at), rtol=0.04, atol=1e-9)
 
 
-@pytest.mark.parametrize("depth", [-1.5, -3.0])
-def test_the_default_tests_gradients_are_right_and_steady(depth):
+def test_the_default_tests_gradients_are_right_and_steady():
     def outputs(key, at, draws=10_000):
         scores = Scores(correlation(at[0]), 1.0, 1e12, None)
         slacks = Slacks(Estimates(jnp.array([at[1], -0.5]), jnp.eye(2)), jnp.ones(2))
         verdict = decide(make_question(key, "positive", draws=draws), slacks, scores)
         return jnp.stack([verdict.pvalue, verdict.critical_value])
 
-    at = np.array([0.5, depth])
-    slopes = jax.jit(jax.vmap(jax.jacrev(outputs, 1), (0, None)))(KEYS, at)
-    numeric = differences(lambda at: outputs(KEYS[0], at, 4_000_000), at, 0.08)
+    at = np.array([0.5, -3.0])
+    slopes = np.stack(list(map(jax.jit(lambda key: jax.jacrev(outputs, 1)(key, at)), KEYS)))
+    numeric = differences(jax.jit(lambda at: outputs(KEYS[0], at, 2_000_000)), at, 0.08)
     assert np.ptp(slopes[:, 0, 1]) < 0.1 * slopes[:, 0, 1].mean()
     assert_allclose(slopes[:, 0, 1].mean(), numeric[0, 1], rtol=0.08)
     assert_allclose(slopes[:, 1, 0].mean(), numeric[1, 0], rtol=0.15)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "kshape"
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
-NAMED_TUPLE = {"_replace", "_fields", "_asdict"}
+NAMED_TUPLE = {"_replace", "_fields", "_asdict", "_make"}
 
 
 def nodes(kind):

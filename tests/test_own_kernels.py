@@ -37,7 +37,9 @@ def test_a_closure_has_the_gradient_of_finite_differences(rank):
 
     low, high = jax.jit(jax.vmap(prediction))(0.5 + np.array([-1e-4, 1e-4]))
     assert abs(high - low) > 1e-5
-    assert_allclose((jax.grad if rank else jax.jacfwd)(prediction)(0.5), (high - low) / 2e-4, rtol=1e-4)
+    assert_allclose(
+        jax.jit((jax.grad if rank else jax.jacfwd)(prediction))(0.5), (high - low) / 2e-4, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("kind", [float, np.array])

@@ -15,7 +15,8 @@ from benchmarks.textbook import correlated_pair
 from kshape._testing import cell_windows, local_polynomials
 from kshape._uncertainty import spread
 from kshape.studies import regression
-from kshape.studies._regression import analysis, smoother
+from kshape.studies._regression import smoother
+from kshape.studies._report import findings
 
 
 @pytest.fixture
@@ -118,14 +119,14 @@ def test_controls_and_other_regressors_remove_a_confounder(data, rng):
 
 
 def test_shrinkage_in_a_correlated_regressor_hardly_leaks_into_the_tested_one(rng, monkeypatch):
-    seen, decide = [], analysis.decide
+    seen, decide = [], findings.decide
 
     def spy(question, slacks, scores):
         slack = slacks.estimates
         seen.append((slack.values, spread(scores, slack.loadings).std_error))
         return decide(question, slacks, scores)
 
-    monkeypatch.setattr(analysis, "decide", spy)
+    monkeypatch.setattr(findings, "decide", spy)
     x = correlated_pair(rng, 5000)
     for noise in (0.5, 0.0):
         regression(x, np.sin(3 * x[:, 1]) + noise * rng.normal(size=5000), "increasing", lam=3.6e-6)
@@ -167,7 +168,7 @@ def test_merging_rows_of_a_large_sample_keeps_the_result(rng, monkeypatch):
     x = rng.uniform(-1, 1, 30_000)
     y = 0.02 * np.cos(4 * x) + 0.5 * rng.normal(size=30_000)
     merged = regression(x, y, "increasing")
-    monkeypatch.setattr(smoother, "can_merge", lambda *_: False)
+    monkeypatch.setattr(smoother, "can_bin", lambda *_: False)
     whole = regression(x, y, "increasing")
     assert "merged" in merged.choices and "merged" not in whole.choices
     assert_allclose(merged.statistic, whole.statistic, rtol=0.01)

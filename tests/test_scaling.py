@@ -60,9 +60,16 @@ def test_several_devices_equal_one(mesh, alone):
     assert_allclose(two_processes.results(slice(None), mesh), alone, rtol=1e-5)
 
 
-def test_a_mesh_works_inside_set_mesh(mesh, alone):
+def test_a_mesh_works_inside_set_mesh(mesh, rng, key):
+    x, y = rng.uniform(-1, 1, (2, 60))
+
+    def pvalue(**options):
+        fit = ks.fit_least_squares(KERNEL, ks.functional(x), y, lam=1e-3, rank=10, **options)
+        return ks.shape_test(key, fit, GRID, "increasing", draws=400, **options).pvalue
+
+    plain = pvalue()
     with jax.set_mesh(mesh):
-        assert_allclose(two_processes.results(slice(None), mesh), alone, rtol=1e-5)
+        assert_allclose(pvalue(mesh=mesh), plain, rtol=1e-5)
 
 
 def test_sharded_input_and_a_users_shard_map_equal_plain_calls(mesh, rng, key):

@@ -128,5 +128,5 @@ def test_any_derivative_has_a_sign(bowl, key, rng):
     third = ks.shape_test(key, fit, bowl[1], "positive", order=3, axis=1)
     assert mixed.pvalue > 0.5 and mixed.reverse_pvalue < 1e-4 and third.pvalue < 1e-6
     assert_allclose([mixed.theta.mean(), third.theta.mean()], [1, -6], rtol=0.1)
-    with pytest.raises(ValueError, match="studies.regression"):
+    with pytest.raises(ValueError, match="test that with studies"):
         ks.shape_test(key, fit, bowl[1], "linear")

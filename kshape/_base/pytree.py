@@ -1,6 +1,7 @@
 """Frozen dataclasses as pytrees."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -57,6 +58,7 @@ def with_attribute(name: str) -> Callable[[type[T]], type[T]]:
     def decorate(cls: PyTree) -> type[T]:
         (base,) = cls.__bases__
 
+        @functools.wraps(base.__new__)
         def new(own: type, *fields: object, **named: object) -> object:
             extra = named.pop(name, 0)
             made = base.__new__(own, *fields, **named)
@@ -67,6 +69,8 @@ def with_attribute(name: str) -> Callable[[type[T]], type[T]]:
             return cls(**self._asdict() | {name: getattr(self, name)} | changes)
 
         cls.__new__, cls._replace, cls._make = new, replaced, classmethod(lambda own, fields: own(*fields))
+        for field in base._fields:  # so that they are listed as its own
+            setattr(cls, field, getattr(base, field))
         keys = [jax.tree_util.GetAttrKey(field) for field in (*base._fields, name)]
         jax.tree_util.register_pytree_with_keys(
             cls,

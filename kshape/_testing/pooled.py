@@ -162,7 +162,9 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
         converged=xp.full(statistic.shape, True),
         draws=law.draws.astype(int),
         failed_draws=xp.zeros(statistic.shape, int),
-        status=xp.full(statistic.shape, Status.OK, np.int32),
+        status=xp.full(
+            statistic.shape, xp.where(xp.isnan(z).any(), Status.INVALID_INPUT, Status.OK), np.int32
+        ),
         flagged=decisive | (rejected & (terms >= terms.max(-1, keepdims=True))),  # or else the strongest
         z=each_z,
         decisive=decisive,

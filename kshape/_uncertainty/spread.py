@@ -41,7 +41,7 @@ class Spread(NamedTuple):
         finite = finite if self.skew is None else unskewed(finite, self.skew)
         ratio = xp.maximum(finite**2 / self.df, 1e-30)
         z = finite * xp.sqrt(xp.log1p(ratio) / ratio) * (8 * self.df + 1) / (8 * self.df + 3)
-        return xp.where(xp.isinf(t), t, z)
+        return xp.where(xp.isinf(t), t, xp.where((t == 0) & xp.isnan(z), 0.0, z))  # data without any noise
 
     def half_width(self, z: Scalar) -> Float[Array, " n"]:
         """The inverse of `z_scores`, apart from skewness, whose effects on the two ends of a band cancel."""

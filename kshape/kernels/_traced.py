@@ -33,6 +33,10 @@ def one_number(value: Scalar) -> Float[jax.Array, ""]:
 class Recording:
     """A function of a pair of points, given its values. Equal recordings share compiled code."""
 
+    _structure: PyTree
+    _fixed: tuple[object, ...]  # the leaves that are no parameters, with None in place of those that are
+    _text: str
+
     def __init__(self, function: PyTree, dim: int) -> None:
         leaves, self._structure = jax.tree.flatten(function)
         self._fixed = tuple(None if is_parameter(leaf) else leaf for leaf in leaves)
