@@ -187,6 +187,12 @@ def test_a_tied_quantile_that_stays_put_is_not_moved_by_the_rest(rng):
     assert regression(X, y, "increasing", quantile=0.9, **FEW).rejected
 
 
+@pytest.mark.filterwarnings("ignore::kshape.TuningWarning")
+def test_a_quantile_without_noise_bends_only_if_the_curve_does():
+    line, bent = (regression(X, 3 * X + own, "linear", quantile=0.1, **FEW) for own in (0, X**2))
+    assert line.pvalue > 0.5 and bent.pvalue < 1e-6
+
+
 def test_a_bound_on_a_median_is_the_sign_test():
     y = NOISE - 0.035
     report = regression(np.arange(600) % 2, y, "positive", quantile=0.5, **FEW)

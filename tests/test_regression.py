@@ -76,6 +76,7 @@ def test_constant_and_noise_free_data(data):
     ]:
         assert regression(x, y, shape).pvalue > 0.5
     assert regression(x, x**2, "increasing").pvalue < 1e-6
+    assert regression(x, 0 * x - 1, "positive").pvalue < 1e-6
     with pytest.raises(ValueError, match="constant"):
         regression(0 * x, x, "increasing")
 

@@ -41,7 +41,7 @@ class Spread(NamedTuple):
         finite = finite if self.skew is None else unskewed(finite, self.skew)
         ratio = xp.maximum(finite**2 / self.df, 1e-30)
         z = finite * xp.sqrt(xp.log1p(ratio) / ratio) * (8 * self.df + 1) / (8 * self.df + 3)
-        return xp.where(xp.isinf(t), t, xp.where((t == 0) & xp.isnan(z), 0.0, z))  # data without any noise
+        return xp.where(xp.isinf(t), t, z)
 
     def half_width(self, z: Scalar) -> Float[Array, " n"]:
         """The inverse of `z_scores`, apart from skewness, whose effects on the two ends of a band cancel."""
@@ -123,7 +123,7 @@ def _from_two_ways(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
 def _from_noise(scores: Scores, noise: Noise, loadings: Float[Array, "n k"]) -> _Variance:
     """The smooth variance, raised towards an estimate's own where that is larger than chance explains."""
     variance = _quadratic_forms(loadings, scores.covariance) / scores.n_obs
-    size = np.sqrt(variance).clip(min=1e-140)[:, None]
+    size = np.where(variance > 0, np.sqrt(variance), np.inf)[:, None]
     weights = loadings / size  # to unit variance
     squares = weights * weights
     pooled, chance = squares @ noise.pooling, noise.smooth**2 / noise.df

@@ -34,6 +34,7 @@ class _Rows(NamedTuple):
     counts: Float[np.ndarray, " rows"]
     cell: Int[np.ndarray, " rows"]
     starts: Int[np.ndarray, " cells+1"]
+    cell_x: Float[np.ndarray, " cells"]
 
 
 class _Lobe(NamedTuple):
@@ -82,30 +83,46 @@ def _moves(lobe: _Lobe, level: float, direction: float) -> Float[np.ndarray, " d
     return np.abs(limits - _quantile(lobe, level))
 
 
+def _chord(
+    rows: _Rows, contrast: np.ndarray, outer: list[np.ndarray], level: float, curve: np.ndarray | None
+) -> float:
+    """The slope between the outer lobes. Without a `curve` it is that of their own quantiles,
+    which is exactly flat where they are tied, and so does not split the ties."""
+    heights = [
+        _quantile(_lobe(rows, contrast, run, 0.0), level)
+        if curve is None
+        else np.average(curve[run], weights=contrast[run])
+        for run in outer
+    ]
+    first, last = (np.average(rows.cell_x[run], weights=contrast[run]) for run in outer)
+    return float((heights[1] - heights[0]) / (last - first))
+
+
+def _is_noiseless(lobes: list[_Lobe], tilt: float) -> bool:
+    """Whether rows lie on a line, but for the chord's error, which would then pass for a bend."""
+    return all(_quantile(lobe, 0.75) - _quantile(lobe, 0.25) <= tilt for lobe in lobes)
+
+
 def _window(
-    rows: _Rows, contrast: np.ndarray, level: float, order: int, cell_x: np.ndarray, curve: np.ndarray | None
+    rows: _Rows, contrast: np.ndarray, level: float, order: int, curve: np.ndarray | None
 ) -> tuple[float, Float[np.ndarray, "lobes depths"]]:
     """Σ a_j Q_j, and the share of the way to zero that each lobe's limit takes it, by depth."""
     used = np.flatnonzero(np.abs(contrast) > 1e-9 * np.abs(contrast).max())
-    runs, slope = np.split(used, np.flatnonzero(np.diff(np.sign(contrast[used]))) + 1), 0.0
-    totals = np.array([contrast[run].sum() for run in runs])
-    if order == 2:
-        # The chord between the outer lobes. With ties it must be exactly flat where they are, or it would
-        # split them.
-        outer = (runs[0], runs[-1])
-        heights = [
-            _quantile(_lobe(rows, contrast, run, 0.0), level)
-            if curve is None
-            else np.average(curve[run], weights=contrast[run])
-            for run in outer
-        ]
-        places = [np.average(cell_x[run], weights=contrast[run]) for run in outer]
-        slope = (heights[1] - heights[0]) / (places[1] - places[0])
-    lobes = [_lobe(rows, contrast, run, slope) for run in runs]
+    runs = np.split(used, np.flatnonzero(np.diff(np.sign(contrast[used]))) + 1)
+    no_evidence = 0.0, np.full((order + 1, len(_DEPTHS)), _UNBOUNDED)
+    if len(runs) != order + 1:
+        return no_evidence
+    slope = _chord(rows, contrast, [runs[0], runs[-1]], level, curve) if order == 2 else 0.0
+    totals, lobes = (
+        np.array([contrast[run].sum() for run in runs]),
+        [_lobe(rows, contrast, run, slope) for run in runs],
+    )
     quantiles = np.array([_quantile(lobe, level) for lobe in lobes])
-    value = float(totals @ (quantiles - quantiles[0] * (order > 0)))
-    if len(lobes) != order + 1 or abs(value) <= 1e-12 * np.abs(totals) @ np.abs(quantiles):
-        return 0.0, np.full((order + 1, len(_DEPTHS)), _UNBOUNDED)
+    value, doubt = float(totals @ (quantiles - quantiles[0] * (order > 0))), 1e-12 * np.abs(quantiles).max()
+    if order == 2 and _is_noiseless(lobes, tilt := abs(quantiles[-1] - quantiles[0])):
+        doubt += tilt / 2
+    if abs(value) <= doubt * np.abs(totals).sum():
+        return no_evidence
     moves = [
         abs(total / value) * _moves(lobe, level, -np.sign(total * value))
         for lobe, total in zip(lobes, totals, strict=True)
@@ -140,7 +157,7 @@ def lobe_evidence(
     inside = np.argsort(cells.of_row, kind="stable")[np.sum(cells.of_row < 0) :]
     cell, level = cells.of_row[inside], sample.quantile.level
     share = sample.mass[inside] / (cells.share[0] * sample.size)[cell]
-    x = sample.x[inside, 0] - cells.x.mean()
+    x, cell_x = sample.x[inside, 0] - cells.x.mean(), cells.x[0] - cells.x.mean()
     rows = _Rows(
         x,
         outcome[inside],
@@ -148,14 +165,15 @@ def lobe_evidence(
         sample.repeats[inside],
         cell,
         np.searchsorted(cell, np.arange(len(fitted) + 1)),
+        cell_x,
     )
     slack, z = np.zeros((2, len(contrasts.matrix)))
-    claims, cell_x = contrasts.claims, cells.x[0] - cells.x.mean()
+    claims = contrasts.claims
     for order, bound in set(zip(claims.order, claims.bound, strict=True)):
         own = np.flatnonzero((claims.order == order) & (claims.bound == bound))
         about = rows._replace(y=rows.y - bound * x**order / factorial(order))
         curve = None if sample.quantile.tied else fitted - bound * cell_x**order / factorial(order)
-        found = [_window(about, contrasts.matrix[k], level, order, cell_x, curve) for k in own]
+        found = [_window(about, contrasts.matrix[k], level, order, curve) for k in own]
         slack[own] = [value for value, _ in found]
         z[own] = np.sign(slack[own]) * _depth_to_null(np.stack([moves for _, moves in found]))
     return slack, z
