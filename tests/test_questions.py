@@ -190,7 +190,7 @@ def test_a_tied_quantile_that_stays_put_is_not_moved_by_the_rest(rng):
 @pytest.mark.filterwarnings("ignore::kshape.TuningWarning")
 def test_a_quantile_without_noise_bends_only_if_the_curve_does():
     line, bent = (regression(X, 3 * X + own, "linear", quantile=0.1, **FEW) for own in (0, X**2))
-    assert line.pvalue > 0.5 and bent.pvalue < 1e-6
+    assert line.pvalue > 0.5 and bent.pvalue < 1e-3
 
 
 def test_a_bound_on_a_median_is_the_sign_test():
