@@ -157,7 +157,9 @@ def lambda_path(fit: Fit, grid: Numbers, *, lams: Numbers | None = None, order: 
     spectrum = decompose(basis, model.moments, model.centred)
     values = basis.mapped(spectrum.coefs(lams).T, evaluations(grid, index)).T
     fitted = model.status == Status.OK
-    return Path(lams, nan_unless(fitted, spectrum.edf(lams)), nan_unless(fitted, values))
+    return Path(
+        lams, nan_unless(fitted, spectrum.edf(lams)), nan_unless(fitted & basis.has_derivative(index), values)
+    )
 
 
 def lam_for_edf(fit: Fit, edf: Scalar) -> Float[jax.Array, ""]:

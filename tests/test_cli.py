@@ -137,7 +137,7 @@ def test_panel_flags_add_up_and_equal_the_study(run, rng):
 def test_compiled_code_is_kept_and_a_bad_cache_costs_time_only(run, tmp_path):
     def output(folder):
         environment = {name: value for name, value in os.environ.items() if "JAX_COMP" not in name}
-        line = "-m kshape regression engel.csv --x income --y food --shape positive --json"
+        line = "-m kshape portfolios engel.csv --columns income food --shape positive --json"
         done = subprocess.run(
             [sys.executable, *line.split()],
             env=environment | {"XDG_CACHE_HOME": str(folder)},

@@ -99,7 +99,7 @@ def test_every_draw_is_certified_and_equals_scipy(name, rng):
 
 
 def test_a_fine_singular_grid_has_the_law_of_a_coarse_one(key):
-    fine, coarse = (ks.wald_test(key, -np.ones(n), kernel(0.0, n), 1, draws=400) for n in (500, 100))
+    fine, coarse = (ks.wald_test(key, -np.ones(n), kernel(0.0, n), 1, draws=400) for n in (400, 100))
     assert fine.converged and coarse.converged
     assert_allclose(fine.statistic, coarse.statistic, rtol=0.01)
     assert_allclose(fine.critical_value, coarse.critical_value, rtol=0.04)

@@ -68,6 +68,12 @@ def test_blocks_equal_the_whole(name, both_ways):
     assert_frame_equal(streamed[["x", "y"]].head(2000), TABLE[["x", "y"]].head(2000))
 
 
+def test_another_column_settles_the_order_of_day_and_month_however_late(both_ways):
+    table = TABLE.assign(first="02/03/2020").to_csv(index=False, date_format="%m/%d/%Y")
+    for read in both_ways(table.encode(), read_table, columns=["first"]):
+        assert (read["first"] == "2020-02-03").all()
+
+
 def test_late_text_leaves_a_column_as_text(both_ways):
     whole, streamed = both_ways(with_line("2020-01-17,4o,a,1\n"), read_table)
     assert_frame_equal(streamed, whole)

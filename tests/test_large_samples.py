@@ -19,7 +19,7 @@ Y = 0.1 * np.cos(2 * X[:, 0]) + RNG.normal(size=ROWS) + 0.3 * RNG.normal(size=30
         {"controls": CONTROLS, "weights": RNG.lognormal(0, 0.5, ROWS)},
         {"controls": CONTROLS, "clusters": CLUSTERS[:, 0]},
         {"clusters": CLUSTERS},
-        {"x": X},
+        {"x": X, "lam": 1e-4},
     ],
     ids=lambda options: ", ".join(options),
 )

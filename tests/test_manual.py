@@ -6,6 +6,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pytest
@@ -47,17 +48,24 @@ def test_links_lead_somewhere_and_the_api_page_is_complete():
         assert set(module.__all__) <= words
 
 
+def figures_in(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_keep_their_figures(path, monkeypatch):
-    def figures():
-        return sum(
-            "image/png" in output.get("data", {})
-            for cell in notebook.cells
-            for output in cell.get("outputs", ())
-        )
-
-    monkeypatch.delenv("MPLBACKEND")
+    """A kernel is slow to start, so only two get one: the first, and the one that sets the devices."""
     notebook = nbformat.read(path, as_version=4)
-    committed = figures()
-    NotebookClient(notebook, timeout=300).execute()
-    assert figures() == committed > 0
+    committed = figures_in(notebook)
+    if path.stem[0] in "14":
+        monkeypatch.delenv("MPLBACKEND")
+        drawn = figures_in(NotebookClient(notebook, timeout=300).execute())
+    else:
+        monkeypatch.setattr(plt, "show", lambda: None)
+        namespace, drawn = {"__name__": __name__}, 0
+        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+            plt.close("all")
+            exec(cell.source, namespace)
+            drawn += len(plt.get_fignums())
+    assert drawn == committed > 0

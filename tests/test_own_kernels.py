@@ -79,6 +79,8 @@ def test_a_guarded_square_root_is_refused_where_it_is_wrong(root, right):
     assert_allclose(ks.gram(matern, X, X, left=1, right=right), expected, atol=1e-6)
     with pytest.raises(ValueError, match="square root"):
         ks.gram(matern, X, X, left=right + 1, right=right + 1)
+    with pytest.raises(ValueError, match="square root"):
+        ks.fit_mean_variance(matern, ks.functional(X, Y, order=right + 1), lam=1e-3, rank=5)
 
 
 def test_a_cusp_or_a_large_constant_is_no_wrong_derivative():

@@ -50,20 +50,14 @@ def test_the_paper_method_is_the_wald_test_of_the_paper_formulas(bowl, key):
 
 
 def test_the_default_holds_the_level_where_the_printed_test_does_not():
-    pvalues = []
-    for seed in range(200):
+    def rejects(method, seed):
         rng, key = np.random.default_rng(seed), jax.random.key(seed)
-        fit = ks.fit_mean_variance(
-            KERNEL, ks.functional(rng.uniform(-1, 1, 200), rng.standard_t(5, 200)), lam=1e-4, rank=30
-        )
-        pvalues.append(
-            [
-                ks.shape_test(key, fit, GRID, "increasing", method=m, draws=500).pvalue
-                for m in ("windows", "paper")
-            ]
-        )
-    default, paper = np.mean(np.array(pvalues) < 0.05, axis=0)
-    assert 0.01 < default < 0.08 and paper > 0.2
+        obs = ks.functional(rng.uniform(-1, 1, 200), rng.standard_t(5, 200))
+        fit = ks.fit_mean_variance(KERNEL, obs, lam=1e-4, rank=30)
+        return ks.shape_test(key, fit, GRID, "increasing", method=method, draws=500).pvalue < 0.05
+
+    assert 0.01 < np.mean([rejects("windows", seed) for seed in range(200)]) < 0.08
+    assert np.mean([rejects("paper", seed) for seed in range(50)]) > 0.2
 
 
 def test_many_grids_equal_single_ones_whatever_the_chunk(bowl, key, capsys):

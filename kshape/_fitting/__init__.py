@@ -1,6 +1,6 @@
 """Observations, their storage, features and moments, and the two estimators. It knows nothing of tests."""
 
-from kshape._fitting.cautions import fit_caution, grid_caution, report_cautions
+from kshape._fitting.cautions import grid_caution, report_cautions
 from kshape._fitting.effects import FixedEffects, at_levels, effects_table
 from kshape._fitting.estimators import fit_least_squares, fit_mean_variance
 from kshape._fitting.features import Basis, build_basis
@@ -34,7 +34,6 @@ __all__ = [
     "default_lams",
     "effects_table",
     "evaluations",
-    "fit_caution",
     "fit_least_squares",
     "fit_mean_variance",
     "fit_moments",

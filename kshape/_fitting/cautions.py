@@ -19,7 +19,7 @@ _VISIBLE_ERROR = 0.02
 _FLAT = 0.98  # the correlation across all the data, for a Gaussian kernel five times as long as their range
 _FAR_OUTSIDE = 0.25  # of the data's range
 _UNREACHED = 0.5  # the share of the kernel's variance at a grid point that no feature explains
-_VISIBLE_BEND = 0.75  # standard errors
+_VISIBLE_BEND, _CLEAR_OFFSET = 0.75, 3.0  # standard errors
 
 
 def _bits(applies: Bool[Array, ""], caution: Caution) -> Int[jax.Array, ""]:
@@ -61,7 +61,11 @@ def _level_bends(
     """Whether the fit to a constant y, at its mean, strays from that constant by more than this fit's
     noise."""
     bend = loadings @ (model.diagnosis.level_target @ model.root) - model.diagnosis.level * (not any(order))
-    return jnp.any(jnp.abs(bend) > _VISIBLE_BEND * std_error)
+    moments = model.moments
+    is_offset = (
+        model.diagnosis.level**2 * moments.n_obs > _CLEAR_OFFSET**2 * moments.y_squared / moments.weight
+    )
+    return is_offset & jnp.any(jnp.abs(bend) > _VISIBLE_BEND * std_error)
 
 
 def grid_caution(
@@ -75,7 +79,7 @@ def grid_caution(
 ) -> Int[jax.Array, ""]:
     """For the derivative `order`. Shrinking the level changes no sign, so it may not matter at order 0."""
     model, grid, loadings, std_error = jax.lax.stop_gradient((model, grid, loadings, std_error))
-    basis, caution = model.basis, fit_caution(model)
+    basis, caution = model.basis, _bits(_rank_matters(model), Caution.LOW_RANK)
     margin = _FAR_OUTSIDE * (basis.high - basis.low)
     beyond = jnp.maximum(basis.low[None] - grid, grid - basis.high[None])
     explained = jnp.sum(basis.features(values_at(grid))[:, : len(basis.centres)] ** 2, axis=1)
@@ -83,7 +87,8 @@ def grid_caution(
     inside = jnp.all(beyond <= 0, axis=1)
     caution |= _bits(jnp.any(beyond > margin[None]) | jnp.any(unreached & ~inside), Caution.OUTSIDE_DATA)
     caution |= _bits(jnp.any(unreached & inside), Caution.SHORT_LENGTHSCALE)
-    caution |= _bits(jnp.any(_flat_axes(basis) & (np.array(order) > 0)), Caution.LONG_LENGTHSCALE)
+    flat = _flat_axes(basis)
+    caution |= _bits(flat.all() | jnp.any(flat & (np.array(order) > 0)), Caution.LONG_LENGTHSCALE)
     if basis.trend is None and not model.centred:
         # A constant among the controls takes the level for itself.
         matters = any(order) | (level_matters & (basis.n_controls == 0))

@@ -11,15 +11,21 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int, PyTree
 
-from kshape._base.arrays import Array, MultiIndex, Scalar, on_host, padded
+from kshape._base.arrays import Array, MultiIndex, Scalar, nan_unless, on_host, padded
 from kshape._base.compiling import program
 from kshape._base.loops import while_loop
 from kshape._base.pytree import pytree, static
 from kshape._fitting.effects import at_levels
 from kshape._fitting.observations import Observations, Term, apply, cross_gram, evaluations
 from kshape._fitting.rows import Block
-from kshape.kernels._algebra import Kernel
-from kshape.kernels._gram import differentiate, gram_block, gram_diagonal, is_positive_definite
+from kshape.kernels._algebra import Kernel, has_users_code
+from kshape.kernels._gram import (
+    differentiate,
+    gram_block,
+    gram_diagonal,
+    is_positive_definite,
+    is_right_at_zero,
+)
 
 # Eigenvalues of a dense Gram matrix below this share of the largest are rounding error.
 _DENSE_CUTOFF = 4e-16
@@ -64,6 +70,16 @@ class Basis:
         factors = np.array([axes + (self.dim,) * ((self.trend or 0) - len(axes)) for axes in self.monomials])
         table = jnp.append(scaled, 1.0)
         return math.prod((table[own] for own in factors.T), start=jnp.ones(len(factors)))
+
+    def has_derivative(self, order: MultiIndex) -> bool | jax.Array:
+        """False if a user's kernel gets it wrong at a pivot."""
+        if not has_users_code(self.kernel):
+            return True
+        corners, orders = (
+            jnp.stack([self.low, self.high]),
+            dict.fromkeys(term.order for term in self.centres.terms),
+        )
+        return jnp.stack([is_right_at_zero(self.kernel, corners, order, own) for own in orders]).all()
 
     def free_columns(self, obs: Observations, controls: Array | None = None) -> Float[jax.Array, "rows m"]:
         """The unpenalised columns. Without `controls`, they are held at zero."""
@@ -112,7 +128,10 @@ class Basis:
         return features - at_levels(self.effects, block.levels)
 
     def unexplained(self, block: Block, features: jax.Array) -> jax.Array:
-        """For each term, the variance that the features miss and the whole variance, at one point a row."""
+        """For each term, the variance that the features miss and the whole variance, at one point a row.
+
+        The first is NaN if the kernel lacks the term's derivative.
+        """
         sums = []
         for term in block.obs.terms:
             rows = jnp.arange(len(term.weights))
@@ -124,6 +143,7 @@ class Basis:
                 own = cross_gram(self.kernel, evaluations(points, term.order), self.centres) @ self.whitening
                 explained = squared * jnp.sum(own**2, axis=1)
             whole = squared * gram_diagonal(self.kernel, points, term.order)
+            explained = nan_unless(self.has_derivative(term.order), explained)
             sums.append(jnp.stack([block.counts @ (whole - explained), block.counts @ whole]))
         return jnp.stack(sums)
 

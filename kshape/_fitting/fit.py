@@ -93,7 +93,7 @@ def _predict(model: Model, grid: Float[jax.Array, "n d"], order: MultiIndex) -> 
         value = model.basis.mapped(model.coef, evaluations(point[None], order))[0]
         return nan_unless(jnp.isfinite(point).all(), value)
 
-    return jax.lax.map(at, grid, batch_size=4096)
+    return nan_unless(model.basis.has_derivative(order), jax.lax.map(at, grid, batch_size=4096))
 
 
 def predict(fit: Fit, grid: Numbers, *, order: Order = 0) -> Float[jax.Array, " n"]:

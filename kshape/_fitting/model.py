@@ -146,7 +146,10 @@ def _diagnose(basis: Basis, summary: Pass, tol: Scalar) -> Diagnosis:
     residual = jnp.max(jnp.maximum(missed, 0) / jnp.where(whole > 0, whole, 1.0))
     status = checks.first_failure(
         ((summary.invalid == 0) & (summary.signal > 0), Status.INVALID_INPUT),
-        (basis.valid & jnp.isfinite(summary.moments.second).all(), Status.INVALID_KERNEL),
+        (
+            basis.valid & jnp.isfinite(summary.moments.second).all() & ~jnp.isnan(missed).any(),
+            Status.INVALID_KERNEL,
+        ),
     )
     constant = jax.lax.stop_gradient(summary.constant)
     level = constant.with_y / jnp.where(constant.squared > 0, constant.squared, 1.0)

@@ -116,7 +116,8 @@ class Scores(NamedTuple):
 @program("order")
 def derivative_of(model: Model, grid: Float[Array, "n d"], order: MultiIndex) -> Estimates:
     """θ̂ on the grid, with its loadings on the fit's whitened scores."""
-    features = nan_unless(jnp.isfinite(grid).all(), model.basis.features(evaluations(grid, order)))
+    usable = jnp.isfinite(grid).all() & model.basis.has_derivative(order)
+    features = nan_unless(usable, model.basis.features(evaluations(grid, order)))
     return Estimates(features @ model.coef, features @ model.root)
 
 

@@ -4,11 +4,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from kshape._base import checks
-from kshape._base.arrays import Array, MultiIndex, Numbers, Order, Scalar
-from kshape._fitting import Block, Fit, Model, model_of, report_cautions, rows_of
+from kshape._base.arrays import Array, MultiIndex, Numbers, Order, Scalar, is_concrete
+from kshape._fitting import Block, Fit, Model, model_of, predict, report_cautions, rows_of
 from kshape._uncertainty.estimates import derivative_of
 from kshape._uncertainty.scores import fit_scores
 
@@ -41,7 +42,10 @@ def covariance(
     """
     model = model_of(fit)
     grid, index = checks.as_grid(grid, model.basis.dim), checks.multi_index(order, model.basis.dim)
-    return _covariance(model, fit_scores(fit, leverage, clusters, hac).covariance, grid, index)
+    omega = _covariance(model, fit_scores(fit, leverage, clusters, hac).covariance, grid, index)
+    if is_concrete(omega) and np.isnan(omega).any():
+        predict(fit, grid, order=index)  # which raises if the fit or its kernel is at fault
+    return omega
 
 
 def _fourth_moment_step(model: Model, total: jax.Array, block: Block) -> tuple[jax.Array, None]:

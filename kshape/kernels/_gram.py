@@ -70,11 +70,17 @@ def _continuous_at_zero(
 def gram_block(
     kernel: Kernel, x: Float[Array, "n d"], z: Float[Array, "m d"], left: MultiIndex, right: MultiIndex
 ) -> Float[jax.Array, "n m"]:
-    """NaN if a user's kernel has the wrong derivative at zero."""
-    block = jax.vmap(jax.vmap(partial(_entry, kernel, left, right), (None, 0)), (0, None))(x, z)
+    return jax.vmap(jax.vmap(partial(_entry, kernel, left, right), (None, 0)), (0, None))(x, z)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def is_right_at_zero(
+    kernel: Kernel, points: Float[Array, "n d"], left: MultiIndex, right: MultiIndex
+) -> jax.Array:
+    """`points` give the data's range. A built-in kernel needs no check."""
     if any(left + right) and has_users_code(kernel):
-        return nan_unless(_continuous_at_zero(kernel, jnp.concatenate([x, z]), left, right), block)
-    return block
+        return _continuous_at_zero(kernel, points, left, right)
+    return jnp.array(True)
 
 
 def is_positive_definite(kernel: Kernel, points: Float[Array, "n d"]) -> jax.Array:
@@ -104,7 +110,10 @@ def gram(
     x = as_points("x", x)
     dim = x.shape[1]
     z = as_points("z", z, dim)
-    block = gram_block(recorded(kernel, dim), x, z, multi_index(left, dim), multi_index(right, dim))
+    kernel, orders = recorded(kernel, dim), (multi_index(left, dim), multi_index(right, dim))
+    block = gram_block(kernel, x, z, *orders)
+    if has_users_code(kernel):
+        block = nan_unless(is_right_at_zero(kernel, jnp.concatenate([x, z]), *orders), block)
     if not is_concrete(block):
         return nan_unless(jnp.isfinite(x).all() & jnp.isfinite(z).all(), block)
     if not jnp.isfinite(block).all():

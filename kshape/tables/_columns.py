@@ -113,12 +113,17 @@ class Columns:
 
     def _evidence(self, needs: Callable[[np.ndarray], set[Any]], fits: Callable[[str], bool]) -> set[Any]:
         """What the other columns say about a convention that one column leaves open."""
-        found = set()
+        samples = self._sampled_texts(fits)
+        if found := set().union(*map(needs, samples.values())):
+            return found
+        self.load([], samples)
+        return set().union(*(needs(self.distinct(column).texts) for column in samples))
+
+    def _sampled_texts(self, fits: Callable[[str], bool]) -> dict[int, np.ndarray]:
+        """Some distinct values of each column of text whose first ones fit."""
         sample = self._body.iloc[:: -(-len(self._body) // _EVIDENCE_ROWS)]
-        for texts in (coded_series(sample[k]).texts for k in sample if sample[k].dtype.kind not in "fiubM"):
-            if all(map(fits, texts[:20])):
-                found |= needs(texts)
-        return found
+        texts = {k: coded_series(sample[k]).texts for k in sample if sample[k].dtype.kind not in "fiubM"}
+        return {k: own for k, own in texts.items() if all(map(fits, own[:20]))}
 
     def _refuse(
         self, column: int, codes: np.ndarray, texts: np.ndarray, bad: np.ndarray, problem: str

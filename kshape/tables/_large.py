@@ -75,7 +75,7 @@ class _LargeText(Columns):
         """None if it is in doubt. Numbers are then read as text, and judged on the whole column."""
         if self._sheet.delimiter == "," and not any(b'"' in line for line in lines):
             return "."
-        marks = self._evidence(decimal_marks, is_number)
+        marks = set().union(*map(decimal_marks, self._sampled_texts(is_number).values()))
         return marks.pop() if len(marks) == 1 else "." if not marks and self._sheet.delimiter != ";" else None
 
     def __len__(self) -> int:
