@@ -65,7 +65,7 @@ def _level_bends(
     is_offset = (
         model.diagnosis.level**2 * moments.n_obs > _CLEAR_OFFSET**2 * moments.y_squared / moments.weight
     )
-    return is_offset & jnp.any(jnp.abs(bend) > _VISIBLE_BEND * std_error)
+    return jnp.any(jnp.abs(bend) > _VISIBLE_BEND * std_error) & is_offset
 
 
 def grid_caution(
