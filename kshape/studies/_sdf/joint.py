@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, concatenated
@@ -123,35 +123,47 @@ class Joint(NamedTuple):
     findings: Findings | None  # None for the paper's test, which has no windows
 
 
+class _Family(NamedTuple):
+    """Windows, with what each claims and the number of its shape."""
+
+    averages: _Averages
+    claims: Claims
+    shape: Int[np.ndarray, " windows"]
+
+
+def _windows_of_shape(question: Question, discount: Discount, places: list[Place], number: int) -> _Family:
+    constraint, bound = question.bounded[number]
+    averages = [_in_place(discount, place, constraint, bound) for place in places]
+    lines = list(np.eye(len(places), dtype=bool))
+    if len(places) > 1:  # the same window in all states together, with half of the prior
+        pooled = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *averages)
+        averages.append(pooled._replace(covered=pooled.covered > 0))
+        lines.append(np.ones(len(places), bool))
+    claims = concatenated(
+        [
+            _claims(constraint, bound, own.covered, places, where)
+            for own, where in zip(averages, lines, strict=True)
+        ]
+    )
+    family = _Family(concatenated(averages), claims, np.full(len(claims.sign), number))
+    return jax.tree.map(lambda leaf: leaf[family.averages.prior > 0], family)
+
+
 def joint_test(question: Question, discount: Discount, places: list[Place]) -> Joint:
     """The test over all places, whose grids have one length."""
     if question.printed:
         return Joint(_printed_test(question, discount, places), None)
-    parts, claims, shape_of, each = [], [], [], np.eye(len(places), dtype=bool)
-    for number, (constraint, bound) in enumerate(question.bounded):
-        own, lines = [_in_place(discount, place, constraint, bound) for place in places], list(each)
-        if len(places) > 1:  # the same window in all states together, with half of the prior
-            pooled = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *own)
-            own, lines = (
-                [*own, pooled._replace(covered=pooled.covered > 0)],
-                [*lines, np.ones(len(places), bool)],
-            )
-        for averages, own_lines in zip(own, lines, strict=True):
-            parts.append(averages)
-            claims.append(_claims(constraint, bound, averages.covered, places, own_lines))
-            shape_of += [number] * len(averages.prior)
-    usable = np.concatenate([part.prior for part in parts]) > 0
-    every, claimed = jax.tree.map(lambda leaf: leaf[usable], (concatenated(parts), concatenated(claims)))
-    findings = judge_windows(
-        question, Slacks(every.slack, every.prior), discount.scores, claimed, [place.grid for place in places]
+    shapes, grids = len(question.constraints), [place.grid for place in places]
+    every, claims, shape_of = concatenated(
+        [_windows_of_shape(question, discount, places, k) for k in range(shapes)]
     )
-    flagged = np.zeros((len(question.constraints), len(places), len(places[0].grid)), bool)
-    for shape, place in np.ndindex(flagged.shape[:2]):
-        rows = (
-            findings.verdict.flagged & (np.array(shape_of)[usable] == shape) & claimed.places.lines[:, place]
-        )
-        flagged[shape, place] = every.covered[rows][innermost(every.covered[rows])].any(0)
+    findings = judge_windows(question, Slacks(every.slack, every.prior), discount.scores, claims, grids)
+    flagged = np.zeros((shapes, len(places), len(grids[0])), bool)
+    for shape, place in np.ndindex(shapes, len(places)):
+        covered = every.covered[
+            findings.verdict.flagged & (shape_of == shape) & claims.places.lines[:, place]
+        ]
+        flagged[shape, place] = covered[innermost(covered)].any(0)
     # The windows' averages are of M or of 1/M, each on a scale of its own.
-    return Joint(
-        findings.verdict._replace(flagged=flagged), findings._replace(slack=np.full(usable.sum(), np.nan))
-    )
+    unscaled = findings._replace(slack=np.full(len(shape_of), np.nan))
+    return Joint(findings.verdict._replace(flagged=flagged), unscaled)
