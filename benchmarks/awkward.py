@@ -97,8 +97,18 @@ def unequal_clusters(rng: Rng, n: int) -> Any:
     return x, y, {"clusters": cluster}
 
 
+def unequal_slopes(rng: Rng, n: int, *, absorbed: bool) -> Any:
+    """A few large clusters then carry the error of the pooled slope."""
+    x, y, options = unequal_clusters(rng, n)
+    cluster = options["clusters"]
+    return (
+        x,
+        y + 0.7 * rng.standard_normal(50)[cluster] * x,
+        options | ({"absorb": cluster} if absorbed else {}),
+    )
+
+
 def cluster_slopes(rng: Rng, n: int) -> Any:
-    """Each cluster has a line of its own, which the working model of a shared effect leaves out."""
     cluster, x = rng.integers(40, size=n), rng.uniform(-1, 1, n)
     return (
         x,
@@ -189,6 +199,8 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
     "AR(1) errors at 0.9, x is time, HAC": (400, partial(trending, rho=0.9), 0, SHAPES),
     "AR(1) x at 0.95 and errors at 0.9, HAC": (500, both_persistent, 0, SHAPES),
     "50 clusters of sizes ∝ 1/k": (2000, unequal_clusters, 0, SHAPES),
+    "the same, with their own slopes": (1000, partial(unequal_slopes, absorbed=False), 0, SHAPES),
+    "the same, with fixed effects too": (1000, partial(unequal_slopes, absorbed=True), 0, SHAPES),
     "40 clusters with their own slopes and lognormal effects": (500, cluster_slopes, 0, SHAPES),
     "two-way effects, 10 periods, clustered by unit": (
         500,

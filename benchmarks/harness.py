@@ -20,6 +20,12 @@ PROGRESS = ROOT / "benchmarks" / ".progress"
 BLOCK = 50
 # Defaults were chosen on seed 0. Published figures use this one.
 PUBLISHED_SEED = 2026
+# One core each. Returning freed memory to the system would cost a page fault for every new array.
+_WORKER_SETTINGS = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+}
 
 Cell = tuple[Any, ...]
 Replicate = Callable[..., dict[str, float]]
@@ -85,7 +91,7 @@ def run_cells(
     for job in jobs:
         job[-1].unlink(missing_ok=True)
     if jobs:
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        os.environ.update(_WORKER_SETTINGS)
         context, total = multiprocessing.get_context("spawn"), len(paths) * len(blocks)
         with context.Pool(options.workers, _start_worker, (context.Value("i", 0),)) as pool:
             for _ in tqdm(

@@ -34,5 +34,6 @@ def test_bins_equal_rows(options, monkeypatch):
     assert_allclose(by_bin.to_frame("windows")["z"], by_row.to_frame("windows")["z"], atol=0.1)
     columns = ["fit", "fit_std_error", "slope_std_error"]
     assert_allclose(by_bin.to_frame()[columns], by_row.to_frame()[columns], rtol=0.03, atol=2e-3)
-    label, (x, _) = by_bin.plot().axes[0].collections[-1].get_label(), by_bin._picture.data
-    assert (label, len(x)) == ("means in bins", 100)
+    label, (x, y) = by_bin.plot().axes[0].collections[-1].get_label(), by_bin._picture.data
+    assert label == "means in bins" and 30 < len(x) <= 256 and np.all(np.diff(x) > 0)
+    assert np.median(np.abs(y - 0.1 * np.cos(2 * x))) < 0.15

@@ -15,7 +15,7 @@ from benchmarks.textbook import correlated_pair
 from kshape._testing import cell_windows, local_polynomials
 from kshape._uncertainty import spread
 from kshape.studies import regression
-from kshape.studies._regression import smoother
+from kshape.studies._regression import rows, smoother
 from kshape.studies._report import findings
 
 
@@ -254,7 +254,7 @@ def test_rows_streamed_through_jax_equal_rows_kept_on_the_host(kind, data, rng, 
         "effects": {"absorb": groups, "clusters": groups},
     }[kind]
     on_host = regression(*data, "increasing", **options)
-    monkeypatch.setattr(smoother, "LARGE_SAMPLE", 100)
+    monkeypatch.setattr(rows, "FEW_ROWS", 100)
     streamed = regression(*data, "increasing", **options)
     assert_allclose(streamed.statistic, on_host.statistic, rtol=1e-6)
     assert_allclose(streamed.to_frame()["fit_std_error"], on_host.to_frame()["fit_std_error"], rtol=1e-5)

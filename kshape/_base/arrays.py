@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import ParamSpec, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from numpy.typing import ArrayLike
 
 from kshape._base.compiling import program
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
 Array = jax.Array | np.ndarray
 Scalar = float | Array
 Numbers = ArrayLike | jax.Array  # what users may pass for an array
@@ -28,6 +31,8 @@ Order = int | Sequence[int]
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_CACHED_ROWS = 8192
 
 
 def is_concrete(*values: object) -> bool:
@@ -100,17 +105,36 @@ def stacked_map(function: Callable[..., T], *trees: object) -> T:
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
+def grouping(weight: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"], groups: int) -> "csc_array":
+    """(groups, rows). Its product with columns gives their weighted sums in each group."""
+    from scipy.sparse import csc_array
+
+    return csc_array((weight, group, np.arange(len(group) + 1)), (groups, len(group)))
+
+
 def added_at(
     total: Float[Array, "n ..."], index: Int[Array, " rows"], values: Float[Array, "rows ..."]
 ) -> Array:
     """`total` with each row of `values` added at its index."""
     if not on_host(total, index, values):
         return jnp.asarray(total).at[index].add(values)
-    from scipy import sparse
+    by_index = grouping(np.ones(len(index)), np.asarray(index % len(total)), len(total))
+    return total + (by_index @ values.reshape(len(index), -1)).reshape(total.shape)
 
-    rows = len(index)
-    spread = sparse.csc_array((np.ones(rows), index % len(total), np.arange(rows + 1)), (len(total), rows))
-    return total + (spread @ values.reshape(rows, -1)).reshape(total.shape)
+
+def weighted_gram(columns: Float[np.ndarray, "rows n"], weight: Float[np.ndarray, " rows"]) -> np.ndarray:
+    """In parts that fit a CPU's cache, so that no weighted copy is made."""
+    gram = np.zeros((columns.shape[1],) * 2)
+    for start in range(0, len(weight), _CACHED_ROWS):
+        rows = slice(start, start + _CACHED_ROWS)
+        gram += columns[rows].T * weight[rows] @ columns[rows]
+    return gram
+
+
+def root_or_zero(value: Array) -> Array:
+    """The square root, with a gradient of zero at zero. Negative rounding error gives zero too."""
+    xp = array_module(value)
+    return xp.where(value <= 0, 0.0, xp.sqrt(xp.where(value <= 0, 1.0, value)))
 
 
 def padded(array: Shaped[np.ndarray, "n ..."], multiple: int, *, edge: bool = False) -> np.ndarray:

@@ -55,6 +55,8 @@ FIT_SKEWNESS_DOUBT = 2.0
 # Dependent rows. A simple model of the dependence counts as this many degrees of freedom against the robust
 # variance, and only where it gives the larger one. So it steadies small samples and fades in large ones.
 WORKING_MODEL_DF = 50.0
+# A cluster with this share of the rows, or of x's variation within clusters, is large enough to bend the fit.
+LARGE_CLUSTER = 0.05
 
 # Regression. Cells hold this many rows at least, and windows this many by order: with fewer, no correction
 # for skewness could be trusted.

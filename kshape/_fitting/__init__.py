@@ -8,7 +8,7 @@ from kshape._fitting.fit import Fit, as_fit, model_of, predict, rows_of
 from kshape._fitting.model import TOLERANCE, Model, fit_moments, fit_rows, refitted
 from kshape._fitting.moments import Moments, moments_by_fold, moments_of, moments_of_differences, row_weights
 from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
-from kshape._fitting.rows import Block, OnHost, Rows
+from kshape._fitting.rows import Block, Folded, OnHost, Rows, Step
 from kshape._fitting.sharded import Sharded
 from kshape._fitting.spectrum import decompose, default_lams, held_out_loss, held_out_losses, lam_at_edf
 from kshape._fitting.streamed import Streamed
@@ -19,12 +19,14 @@ __all__ = [
     "Block",
     "Fit",
     "FixedEffects",
+    "Folded",
     "Model",
     "Moments",
     "Observations",
     "OnHost",
     "Rows",
     "Sharded",
+    "Step",
     "Streamed",
     "Term",
     "as_fit",

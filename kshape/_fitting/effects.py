@@ -8,12 +8,15 @@ gradients.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, padded
+from kshape._base.arrays import Array, grouping, padded
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _MAX_DIRECT = 1000
 _TOLERANCE = 1e-9
@@ -22,14 +25,14 @@ _COLUMNS_AT_ONCE = 8  # each step reads the levels in no order, so they should f
 
 
 def _conjugate_gradients(
-    times: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray, target: np.ndarray, scale: np.ndarray
+    times: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray, target: np.ndarray, enough: np.ndarray
 ) -> np.ndarray:
-    """For every column of `target` at once, until its residual is negligible beside its `scale`."""
+    """For every column of `target` at once, until its squared residual is small `enough`."""
     solution, residual = np.zeros_like(target), target.copy()
     direction = residual / diagonal[:, None]
     size = np.einsum("ij,ij->j", residual, direction)
     for _ in range(_MAX_STEPS):
-        moving = size > _TOLERANCE**2 * scale
+        moving = size > enough
         if not moving.any():
             return solution
         image = times(direction)
@@ -62,6 +65,7 @@ class FixedEffects:
         self.count, self._first = int(sizes.sum()), int(sizes.max())
         pointers = np.arange(rows + 1) * self.ways
         dummies = sparse.csr_array((np.ones(codes.size), self.levels.ravel(), pointers), (rows, self.count))
+        self._dummies = dummies
         self._weighted = sparse.csr_array(
             (np.repeat(mass, self.ways), self.levels.ravel(), pointers), dummies.shape
         )
@@ -76,7 +80,13 @@ class FixedEffects:
         weighted = self._weighted if rows == slice(None) else self._weighted[rows]
         return weighted.T @ columns
 
-    def _of_other_ways(self, target: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def exposure(
+        self, weight: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"], groups: int
+    ) -> "csr_array":
+        """(groups, levels): the weight that each group of rows has in each level."""
+        return grouping(weight, group, groups).tocsr() @ self._dummies
+
+    def _of_other_ways(self, target: np.ndarray, enough: np.ndarray) -> np.ndarray:
         first_mass = self.mass[: self._first, None]
         averaging = self._between.multiply(1 / first_mass).tocsr()
         diagonal = self.mass[self._first :]
@@ -92,19 +102,21 @@ class FixedEffects:
         def solved(start: int) -> np.ndarray:
             own = slice(start, start + _COLUMNS_AT_ONCE)
             return _conjugate_gradients(
-                lambda v: self._rest @ v - back @ (averaging @ v), diagonal, target[:, own], scale[own]
+                lambda v: self._rest @ v - back @ (averaging @ v), diagonal, target[:, own], enough[own]
             )
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             return np.hstack(list(pool.map(solved, range(0, target.shape[1], _COLUMNS_AT_ONCE))))
 
-    def solve(self, sums: Float[np.ndarray, "levels n"]) -> Float[np.ndarray, "levels n"]:
+    def solve(
+        self, sums: Float[np.ndarray, "levels n"], tolerance: float = _TOLERANCE
+    ) -> Float[np.ndarray, "levels n"]:
         """Effects whose weighted mean over the rows is zero, so that removing them keeps a column's mean."""
         first, first_mass = self._first, self.mass[: self._first, None]
         effects = sums / self.mass[:, None]
         if self.ways > 1:
-            scale = np.einsum("ij,ij->j", sums, effects)
-            effects[first:] = self._of_other_ways(sums[first:] - self._between.T @ effects[:first], scale)
+            enough = tolerance**2 * np.einsum("ij,ij->j", sums, effects)
+            effects[first:] = self._of_other_ways(sums[first:] - self._between.T @ effects[:first], enough)
             effects[:first] -= self._between @ effects[first:] / first_mass
         effects[:first] -= sums[:first].sum(0) / first_mass.sum()
         return effects

@@ -99,13 +99,14 @@ class Basis:
         if not on_host(self, block):
             return self.features(block.obs, block.controls)
         rows, basis = len(block.obs), dataclasses.replace(self, effects=None)
-        chunk = 512 if rows <= 8192 else 4096
-        whole = jax.tree.map(lambda leaf: padded(leaf, chunk, edge=True), (block.obs, block.controls))
-        parts = [
-            _features(basis, *jax.tree.map(lambda leaf, start=start: leaf[start : start + chunk], whole))
-            for start in range(0, rows, chunk)
-        ]
-        return np.concatenate(parts)[:rows]
+        chunk, features = 1024 if rows <= 32_768 else 8192, np.empty((rows, self.size))
+        for start in range(0, rows, chunk):
+            own = slice(start, start + chunk)
+            part = jax.tree.map(
+                lambda leaf, own=own: padded(leaf[own], chunk, edge=True), (block.obs, block.controls)
+            )
+            features[own] = np.asarray(_features(basis, *part))[: rows - start]
+        return features
 
     def mapped(
         self, matrix: Float[Array, "m ..."], obs: Observations, controls: Array | None = None

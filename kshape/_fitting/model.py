@@ -166,13 +166,13 @@ def fit_rows(
     return model
 
 
-def fit_moments(moments: Moments, basis: Basis) -> Model:
-    """Least squares at λ = 1, on the host, for a study that has checked its rows. `residual` is not
-    measured."""
+def fit_moments(moments: Moments, basis: Basis, lam: Numbers) -> Model:
+    """Least squares on the host, for a study that has checked its rows. `residual` is not measured."""
     if not np.isfinite([moments.y_squared, moments.weight]).all():
         raise ValueError(OUT_OF_RANGE)
     status = checks.first_failure((basis.valid & np.isfinite(moments.second).all(), Status.INVALID_KERNEL))
-    model = _solved(basis, moments, False, 1.0, to_host(Diagnosis(status, np.nan, False)))  # type: ignore[arg-type]
+    diagnosis = to_host(Diagnosis(status, np.nan, False))  # type: ignore[arg-type]
+    model = _solved(basis, moments, False, checks.scalar("lam", lam), diagnosis)
     checks.raise_on_failure(model.status)
     return model
 

@@ -149,4 +149,4 @@ def value_ranks(x: Float[np.ndarray, " rows"], counts: np.ndarray | None) -> tup
         order = np.argsort(x)
         ordered, through = x[order], np.cumsum(counts[order])
     last = np.append(ordered[1:] != ordered[:-1], True)
-    return ordered[last], through[last]
+    return (ordered, through) if last.all() else (ordered[last], through[last])

@@ -24,6 +24,7 @@ from kshape._base.arrays import (
     array_module,
     normal_cdf,
     padded,
+    root_or_zero,
     to_host,
     without_gradient,
 )
@@ -59,15 +60,9 @@ def _statistic(z: Float[Array, "... n"], prior: Float[Array, "... n"]) -> tuple[
     return xp.maximum(2 * (offset + xp.log(ratio)), 0.0), terms
 
 
-def _root(value: Array) -> Array:
-    """With a gradient of zero at zero."""
-    xp = array_module(value)
-    return xp.where(value == 0, 0.0, xp.sqrt(xp.where(value == 0, 1.0, value)))
-
-
-def _kept(z: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The share of its prior that a window keeps: all of it unless it is well inside the null."""
-    return 1 / (1 + (z.clip(0.0, 1e3) / constants.SLACK_Z) ** 8)
+def _kept(squared: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The share of its prior that a window keeps, from the square of how far it lies inside the null."""
+    return 1 / (1 + (squared / constants.SLACK_Z**2) ** 4)
 
 
 def _at_both_signs(
@@ -75,12 +70,12 @@ def _at_both_signs(
 ) -> list[jax.Array]:
     """√W at z and at −z, each with a selection of its own. The draws are the last axis."""
     weights = prior.astype(z.dtype).T
-    excess, dropped = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1, 1 - _kept(jnp.abs(z))
+    excess, dropped = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1, 1 - _kept(z**2)
     statistics = []
     for violating in (z < 0, z > 0):
         kept = 1 - jnp.where(violating, 0.0, dropped) @ weights if selects else 1.0
         ratio = jnp.where(violating, excess, 0.0) @ weights / jnp.maximum(kept, 1e-6)
-        statistics.append(jnp.transpose(_root(2 * jnp.log1p(ratio))))
+        statistics.append(jnp.transpose(root_or_zero(2 * jnp.log1p(ratio))))
     return statistics
 
 
@@ -122,7 +117,7 @@ def tail_bound(root_statistic: Float[Array, "..."], prior: Float[Array, "... n"]
 def _selected(
     question: Question, prior: Float[Array, "... n"], z: Float[Array, "... n"]
 ) -> Float[Array, "... n"]:
-    prior = without_gradient(prior) * (_kept(z) if question.selects else 1.0)
+    prior = without_gradient(prior) * (_kept(z.clip(0.0, 1e3) ** 2) if question.selects else 1.0)
     return prior / prior.sum(-1, keepdims=True).clip(min=1e-100)
 
 
@@ -140,7 +135,7 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
         constants.SELECTION_PRICE if question.selects else 1.0,
     )
     statistic, terms = _statistic(each_z, prior)
-    observed, level = _root(statistic), question.alpha / price
+    observed, level = root_or_zero(statistic), question.alpha / price
     if xp is np:
         law = _host_law(question, root, prior, observed, level)
         tail, quantile = law.tail(observed), law.quantile(level)

@@ -34,7 +34,6 @@ class Extents(NamedTuple):
 class Turn(NamedTuple):
     """Of one curve."""
 
-    pvalue: float
     reverse_pvalue: float
     first: int  # the confidence interval for the turn, in cells
     last: int
@@ -52,8 +51,7 @@ def _opposite_priors(
 ) -> Float[np.ndarray, "nulls n"]:
     """A curve that turns the other way, say rises and then falls, also obeys one of two nulls: no window from
     the start falls, or none up to the end rises. That holds even for windows that overlap, as their weights
-    have
-    a monotone ratio. Arms of about half the range count most."""
+    have a monotone ratio. Arms of about half the range count most."""
     start, stop = extents.first.min(), extents.last.max()
     share = (extents.last - extents.first + 0.5) / (stop - start + 1)
     local, priors = _priors(prior / prior.sum(), extents, ~extents.early, cells), []
@@ -73,10 +71,9 @@ def _one_curve(
     pvalues, reverse = np.split(np.asarray(every.pvalue), [cells])
     best = np.lexsort((every.statistic[:cells], -pvalues))[0]
     plausible = np.flatnonzero(pvalues >= question.alpha)
-    # The turn may lie in a neighbour of the cell with the extreme mean. If none is plausible, none is ruled
-    # out.
+    # The turn may lie in a neighbour of the cell with the extreme mean. If none is plausible, all stay in.
     ends = (max(plausible[0] - 1, 0), min(plausible[-1] + 1, cells - 1)) if len(plausible) else (0, cells - 1)
-    turn = Turn(float(pvalues[best]), float(reverse.max()), int(ends[0]), int(ends[1]))
+    turn = Turn(float(reverse.max()), int(ends[0]), int(ends[1]))
     return jax.tree.map(lambda field: field[best], every), turn
 
 

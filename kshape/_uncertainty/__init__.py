@@ -16,7 +16,7 @@ from kshape._uncertainty.estimates import (
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.noise import cell_moments, smooth_noise
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
-from kshape._uncertainty.scorers import FitScorer, RowTerms
+from kshape._uncertainty.scorers import MAX_LEVERAGE, FitScorer, RowTerms
 from kshape._uncertainty.scores import checked_dependence, fit_scores, series_scores, with_smoothing_bias
 from kshape._uncertainty.serial import Serial, bartlett_lag
 from kshape._uncertainty.simulation import (
@@ -30,9 +30,11 @@ from kshape._uncertainty.simulation import (
 )
 from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient, with_tail_gradient
 from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, spread, t_ratios
+from kshape._uncertainty.unequal import Clustering, rebalanced, slope_variance
 from kshape._uncertainty.working import (
     Persistence,
     autoregression,
+    by_cell,
     cluster_effects,
     level_of_clusters,
     persistence,
@@ -40,8 +42,10 @@ from kshape._uncertainty.working import (
 
 __all__ = [
     "DEFAULT_DRAWS",
+    "MAX_LEVERAGE",
     "Band",
     "Clustered",
+    "Clustering",
     "Dependence",
     "Estimates",
     "FitBand",
@@ -62,6 +66,7 @@ __all__ = [
     "autoregression",
     "band",
     "bartlett_lag",
+    "by_cell",
     "cell_moments",
     "checked_dependence",
     "cluster_codes",
@@ -80,10 +85,12 @@ __all__ = [
     "omega_of",
     "persistence",
     "plain_spread",
+    "rebalanced",
     "report_failures",
     "series_scores",
     "simulate",
     "simulate_law",
+    "slope_variance",
     "smooth_noise",
     "spread",
     "t_ratios",

@@ -12,6 +12,7 @@ from kshape._base.arrays import Array, Key, Scalar, array_module
 from kshape._uncertainty.simulation import Plan, simulate
 
 _BINS, _TOP = 1024, 8.0  # statistics are on the scale of a standard normal
+_UPPER_EDGES = np.arange(1.0, _BINS + 1)
 
 
 class Law(NamedTuple):
@@ -29,7 +30,7 @@ class Law(NamedTuple):
         """The observed value counts as one more draw, so a p-value is never zero."""
         xp = array_module(counts, value)
         place = xp.minimum(value, _TOP)[..., None] * (_BINS / _TOP)
-        above = xp.broadcast_to(np.arange(1.0, _BINS + 1), counts.shape) - place
+        above = _UPPER_EDGES.reshape((1,) * (place.ndim - 1) + (_BINS,)) - place
         return 1 + (counts * above.clip(0.0, 1.0)).sum(-1)
 
     def exceeding(self, value: Array) -> Float[Array, "..."]:

@@ -4,6 +4,7 @@ A few rows estimate their own variance badly, and give zero where a rare outcome
 cells therefore share their variances, at bandwidths weighted by how well they predict held-out cells.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,27 @@ class CellMoments(NamedTuple):
     cubed_exposure: Float[np.ndarray, " cells"]  # likewise for the third moment
 
 
+def _scale_by_weight(
+    residuals: Float[np.ndarray, " rows"], weight: Float[np.ndarray, " rows"], counts: np.ndarray | None
+) -> Float[np.ndarray, " rows"]:
+    """Each row's relative standard deviation, as a power of its weight.
+
+    Without it, a cell that holds a heavy row would borrow the variance of light ones.
+    """
+    mean, squares, log_weight = partial(np.average, weights=counts), residuals * residuals, np.log(weight)
+    log_weight -= mean(log_weight)
+    spread, power = mean(log_weight**2), 0.0
+    if spread < 1e-12 or not squares.any():
+        return np.ones(len(weight))
+    for _ in range(4):  # Fisher's scoring, for a gamma law with a log link
+        ratio = squares * np.exp(-power * log_weight)
+        pull = (ratio / mean(ratio) - 1) * log_weight / spread
+        power = np.clip(power + mean(pull), -2.0, 2.0)
+    rows = len(weight) if counts is None else counts.sum()
+    scale = np.exp(beyond_chance(power, mean(pull**2) / rows) / 2 * log_weight)
+    return scale * np.sqrt(mean(weight**2) / mean((weight * scale) ** 2))
+
+
 def cell_moments(
     residuals: Float[np.ndarray, " rows"],
     cell: Int[np.ndarray, " rows"],
@@ -42,26 +64,32 @@ def cell_moments(
             values = counts if values is None else counts * values
         return np.bincount(slot, values, cells + 1)
 
+    def centred(precision: np.ndarray | None) -> np.ndarray:
+        """Not by the weights, or a heavy row would hide its own noise."""
+        sums = total(residuals if precision is None else precision * residuals)
+        return residuals - np.where(rows > 1, sums / total(precision).clip(min=_TINY), 0.0)[slot]
+
     rows = total(None)
-    w1, w2, w3, w4 = (
-        (rows if weight is None else total(weight**power)).clip(min=_TINY) for power in (1, 2, 3, 4)
-    )
-    size = w1 * (w1 / w2)  # the effective number of rows
-    enough = size > 1.5
-    weighted = residuals if weight is None else weight * residuals
-    centre = np.where(enough, total(weighted) / w1, 0.0)[slot]
-    deviation = weighted - (centre if weight is None else weight * centre)
+    deviation = centred(None)
+    w1 = w2 = s2 = s3 = s4 = information = rows.clip(min=_TINY)
+    if weight is not None:  # sums of powers of w, and of s: w times the row's standard deviation
+        for _ in range(2):
+            scale = _scale_by_weight(deviation, weight, counts)
+            deviation = centred(scale**-2)
+        deviation, s = weight * deviation, weight * scale
+        powers = (weight, weight**2, s**2, s**2 * s, (s**2) ** 2, scale**-2)
+        w1, w2, s2, s3, s4, information = (total(own).clip(min=_TINY) for own in powers)
     squares = deviation * deviation
     # The share of the variance that centring leaves.
-    kept = np.where(enough, 1 - 2 * w3 / w2 / w1 + 1 / size.clip(min=1.5), 1.0)
-    kept_third = np.where(size > 2.5, kept * (1 - 2 / size.clip(min=2.5)), np.inf)
+    kept = np.where(rows > 1, 1 - w2 / s2 / information, 1.0).clip(min=0.01)
+    kept_third = np.where(rows > 2, kept * (1 - 2 / rows.clip(min=3)), np.inf)
     moments = CellMoments(
-        variance=total(squares) / (w2 * kept),
-        third=total(squares * deviation) / (w3 * kept_third),
-        fourth=total(squares * squares) / (w4 * kept**2),
-        df=(rows > 0) * kept * w2 * (w2 / w4),
-        exposure=(rows > 0) / size.clip(min=1.0),
-        cubed_exposure=(rows > 0) * w3 / w1.clip(min=1e-90) ** 3,
+        variance=total(squares) / (s2 * kept),
+        third=total(squares * deviation) / (s3 * kept_third),
+        fourth=total(squares * squares) / (s4 * kept**2),
+        df=(rows > 0) * kept * s2 * (s2 / s4),
+        exposure=(rows > 0) * s2 / w1 / w1,
+        cubed_exposure=(rows > 0) * s3 / w1.clip(min=1e-90) ** 3,
     )
     return CellMoments(*(field[1:] for field in moments))
 
@@ -109,7 +137,8 @@ def smooth_noise(
     slab: Int[np.ndarray, " cells"],
     least: float = 0.0,
 ) -> Noise:
-    """`position` is each cell's rank in [0, 1]. `least` is a variance that the null guarantees for a row."""
+    """`position` is about each cell's rank in [0, 1]. `least` is a variance that the null guarantees for a
+    row."""
     df, exposure = moments.df, moments.exposure
     unit = max(df @ moments.variance / df.sum(), _TINY**0.25)
     variance, kernels = moments.variance / unit, _kernels(position, slab)

@@ -9,7 +9,7 @@ from kshape._base.arrays import Array, Scalar, on_host
 from kshape._base.pytree import pytree
 from kshape._fitting import Block, Model
 
-_MAX_LEVERAGE = 0.99
+MAX_LEVERAGE = 0.99
 
 
 class RowTerms(NamedTuple):
@@ -109,7 +109,7 @@ class FitScorer:
     def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
         weight = units.weight.clip(min=1e-6)  # a moving sum over padding is not exactly zero
         leverage = (units.design[:, : self.model.basis.size] ** 2).sum(1) / (weight * self.n_obs)
-        inflation = self.inflation(self.leverage * leverage.clip(max=_MAX_LEVERAGE))[:, None]
+        inflation = self.inflation(self.leverage * leverage.clip(max=MAX_LEVERAGE))[:, None]
         if not summed:
             return inflation * units.scores
         # That leverage is of the unit's mean, so only its mean residual is inflated by it. With a dummy for

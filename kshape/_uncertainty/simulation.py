@@ -18,6 +18,7 @@ from kshape._base.mesh import AXIS, WHOLE, flat_mesh, on_devices
 
 DEFAULT_DRAWS = 10_000
 _PAIRS_PER_BATCH = 1000
+_PAIRS_PER_CURTAILED_BATCH = 500
 _PAIRS_PER_TARGETED_BATCH = 250
 
 T = TypeVar("T")
@@ -35,7 +36,8 @@ class Plan(NamedTuple):
 
     @property
     def batch(self) -> int:
-        batches = -(-self.pairs // (_PAIRS_PER_BATCH if self.target is None else _PAIRS_PER_TARGETED_BATCH))
+        most = _PAIRS_PER_CURTAILED_BATCH if self.curtailed else _PAIRS_PER_BATCH
+        batches = -(-self.pairs // (most if self.target is None else _PAIRS_PER_TARGETED_BATCH))
         return -(-self.pairs // batches)
 
 

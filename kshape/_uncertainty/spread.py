@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from kshape._base import constants
-from kshape._base.arrays import Array, Scalar, array_module, without_gradient
+from kshape._base.arrays import Array, Scalar, array_module, root_or_zero, without_gradient
 from kshape._base.errors import OUT_OF_RANGE
 from kshape._uncertainty.estimates import Level, Noise, NullLaw, Scores
 from kshape._uncertainty.skewness import Skew, beyond_chance, unskewed
@@ -212,9 +212,7 @@ def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
         skew = _with_level_skew(skew, scores.level, loadings)
     if scores.under_null is not None:
         variance, df, skew = _floored(_Variance(variance, df, skew), scores, scores.under_null, loadings)
-    positive = variance > 0
-    std_error = xp.where(positive, xp.sqrt(xp.where(positive, variance, 1.0)), 0 * variance)
-    return Spread(std_error, xp.clip(df, 1.0, _INFINITE_DF), skew)
+    return Spread(root_or_zero(variance), xp.clip(df, 1.0, _INFINITE_DF), skew)
 
 
 def plain_spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:

@@ -1,4 +1,5 @@
-"""Simple models of dependent noise: a shared effect in each cluster, and a first-order autoregression.
+"""Simple models of dependent noise: a shared effect in each cluster, and a first-order
+autoregression.
 
 Robust variances rest on few units in small samples, and a fit absorbs part of what they should measure. These
 models give the covariance of sums over cells, with which `spread` steadies them.
@@ -21,7 +22,7 @@ class Persistence(NamedTuple):
     variance: float
 
 
-def _by_cell(
+def by_cell(
     row: np.ndarray, rows: int, cell: np.ndarray, cells: int, mass: np.ndarray
 ) -> Float[np.ndarray, "rows cells"]:
     sums = np.bincount(row * (cells + 1) + cell + 1, mass, rows * (cells + 1))
@@ -35,22 +36,21 @@ def cluster_effects(
     cells: int,
     mass: np.ndarray,
     counts: np.ndarray,
-    edf: float,
+    leverage: Float[np.ndarray, " clusters"],
 ) -> tuple[float, Float[np.ndarray, "cells cells"]]:
     """The variance of a cluster's effect, and the covariance that unit effects give the sums of `mass`.
 
-    `edf` is what the fit spends on differences between clusters.
+    `leverage` is the share of each cluster's effect that the fit takes.
     """
     size = np.bincount(clusters, counts)
     if len(size) * cells > _MAX_DENSE or (size < 2).all():
         return 0.0, np.zeros((cells, cells))
     sums, squares = np.bincount(clusters, counts * residuals), np.bincount(clusters, counts * residuals**2)
-    # Each cluster's mean product of two different rows. Large ones count little more, as the fit bends to
-    # them.
-    leverage = (edf * size / size.sum()).clip(max=0.6)
-    products = (sums**2 / (1 - leverage) - squares) / (size * (size - 1)).clip(min=1)
+    # Each cluster's mean product of two different rows. The fit bends to large ones, so they count little
+    # more.
+    products = (sums**2 / (1 - leverage.clip(max=0.6)) - squares) / (size * (size - 1)).clip(min=1)
     variance = np.average(products, weights=1 - 1 / size)
-    exposure = _by_cell(clusters, len(size), cell, cells, mass)
+    exposure = by_cell(clusters, len(size), cell, cells, mass)
     return max(float(variance), 0.0), exposure.T @ exposure
 
 
@@ -91,7 +91,7 @@ def autoregression(
 ) -> Float[np.ndarray, "cells cells"] | None:
     if len(cell) * cells > _MAX_DENSE:
         return None
-    return _autocorrelated(_by_cell(np.arange(len(cell)), len(cell), cell, cells, mass), rho)
+    return _autocorrelated(by_cell(np.arange(len(cell)), len(cell), cell, cells, mass), rho)
 
 
 def persistence(

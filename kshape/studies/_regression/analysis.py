@@ -24,15 +24,13 @@ from kshape.studies._regression.errors import (
     cell_noise,
     independent_errors,
     least_variance,
-    level_model,
-    working_covariance,
-    working_df,
 )
 from kshape.studies._regression.means import CellDesign, cell_design, cell_means, is_adjusted
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
 from kshape.studies._regression.scores import robust_scores
 from kshape.studies._regression.smoother import FitChoices, Smoother, fit_smoother, residuals_of
+from kshape.studies._regression.working import level_model, working_covariance, working_df
 from kshape.studies._shared.scope import Inquiry
 
 _BINS, _LARGE_SAMPLE_BINS, _QUANTILE_BINS = 64, 256, 32

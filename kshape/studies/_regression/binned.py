@@ -1,11 +1,15 @@
 """A large sample in fine bins of x. Rows in a bin share their kernel features, so every sum over rows needs
 only sums by bin, and those of the controls."""
 
-import numpy as np
-from jaxtyping import Float, Int
+import copy
 
-from kshape._fitting import Basis, Block, Moments, Rows, values_at
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from kshape._base.arrays import weighted_gram
+from kshape._fitting import Basis, Block, Moments, values_at
 from kshape.kernels._families import Warped
+from kshape.studies._regression.rows import RowSums
 from kshape.studies._regression.sample import Sample
 
 _BINS_ON_AN_AXIS = {1: 1024, 2: 128}
@@ -19,7 +23,7 @@ def can_bin(sample: Sample, kernel: object) -> bool:
     return many and kernel is None and not sample.serial and sample.effects is None
 
 
-class Binned(Rows):
+class Binned(RowSums):
     """A row's columns are those of its bin in a table, followed by its controls."""
 
     def __init__(self, sample: Sample, cell: Int[np.ndarray, " rows"], kernel: Warped, basis: Basis) -> None:
@@ -33,58 +37,55 @@ class Binned(Rows):
         self.x, self.cell = kernel.centre + np.column_stack(offsets) / mass[:, None], np.empty(len(mass), int)
         self.cell[self.bin] = cell
         self.controls = np.empty((self.size, 0)) if sample.controls is None else sample.controls
-        self.features = self.features_at(basis, self.x)
+        self.basis = basis
+        self.features = self._features_at(self.x)
 
-    def features_at(self, basis: Basis, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n m"]:
+    def _features_at(self, x: Float[np.ndarray, "bins d"]) -> Float[np.ndarray, "bins k"]:
         """Without the controls' columns."""
-        return np.asarray(basis.before_effects(Block(values_at(points))))[:, : basis.size - basis.n_controls]
+        features = np.asarray(self.basis.before_effects(Block(values_at(x))))
+        return features[:, : self.basis.size - self.basis.n_controls]
+
+    def at(self, x: Float[np.ndarray, "bins d"]) -> RowSums:
+        moved = copy.copy(self)
+        moved.x, moved.features = x, self._features_at(x)
+        return moved
 
     def times(self, coef: Float[np.ndarray, " m"]) -> Float[np.ndarray, " rows"]:
         of_bins, of_controls = np.split(coef, [self.features.shape[1]])
         return (self.features @ of_bins)[self.bin] + self.controls @ of_controls
 
     def sums(
-        self,
-        table: Float[np.ndarray, "bins k"],
-        weight: np.ndarray,
-        group: Int[np.ndarray, " rows"],
-        groups: int,
-    ) -> Float[np.ndarray, "groups columns"]:
-        from scipy import sparse
-
-        if groups * len(table) <= _DENSE_ENTRIES:
-            by_bin = np.bincount(group * len(table) + self.bin, weight, groups * len(table)).reshape(
-                groups, -1
-            )
+        self, weight: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"], groups: int
+    ) -> Float[np.ndarray, "groups m"]:
+        bins = len(self.x)
+        if groups * bins <= _DENSE_ENTRIES:
+            by_bin = np.bincount(group * bins + self.bin, weight, groups * bins).reshape(groups, bins)
         else:
-            by_bin = sparse.coo_array((weight, (group, self.bin)), (groups, len(table))).tocsr()
-        return np.hstack([by_bin @ table, self._of_controls(weight, group, groups)])
+            from scipy import sparse
+
+            by_bin = sparse.coo_array((weight, (group, self.bin)), (groups, bins))
+        return np.hstack([by_bin @ self.features, self._of_controls(weight, group, groups)])
 
     def _of_controls(
         self, weight: np.ndarray, group: np.ndarray, groups: int
     ) -> Float[np.ndarray, "groups controls"]:
-        from scipy import sparse
-
-        if not self.controls.size:
-            return np.zeros((groups, 0))
-        return (
-            sparse.csc_array((weight, group, np.arange(self.size + 1)), (groups, self.size)) @ self.controls
-        )
+        sums = [np.bincount(group, weight * column, groups) for column in self.controls.T]
+        return np.reshape(sums, (len(sums), groups)).T
 
     def gram(
         self, table: Float[np.ndarray, "bins k"], weight: np.ndarray
     ) -> Float[np.ndarray, "columns columns"]:
         cross = table.T @ self._of_controls(weight, self.bin, len(table))
         of_bins = table.T * np.bincount(self.bin, weight, len(table)) @ table
-        return np.block([[of_bins, cross], [cross.T, self.controls.T * weight @ self.controls]])
+        return np.block([[of_bins, cross], [cross.T, weighted_gram(self.controls, weight)]])
 
-    def moments(self, inside: np.ndarray | float = 1.0) -> Moments:
-        """Of the rows `inside`."""
-        sample, mass = self.sample, self.sample.mass * inside
+    def moments(self, inside: Bool[np.ndarray, " rows"] | None = None) -> Moments:
+        sample = self.sample
+        mass, repeats = (own if inside is None else own * inside for own in (sample.mass, sample.repeats))
         weighted = mass * sample.y
         target = np.concatenate([np.bincount(self.bin, weighted) @ self.features, weighted @ self.controls])
         return Moments(
-            np.sum(sample.repeats * inside),
+            repeats.sum(),
             mass.sum(),
             self.gram(self.features, mass),
             target,

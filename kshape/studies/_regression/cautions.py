@@ -29,7 +29,9 @@ def _about_clusters(sample: Sample, notes: Notes) -> None:
 
 
 def _about_rows(question: Question, sample: Sample, tested: np.ndarray, notes: Notes) -> None:
-    y, repeats, mass = (column[tested] for column in (sample.raw_y, sample.repeats, sample.mass))
+    y, repeats, mass = (
+        own if tested.all() else own[tested] for own in (sample.raw_y, sample.repeats, sample.mass)
+    )
     size, extremes = repeats.sum(), (y.min(), y.max())
     events = int(min(repeats @ (y != extreme) for extreme in extremes))
     level_tested = any(constraint.order == 0 for constraint in question.constraints)

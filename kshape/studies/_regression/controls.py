@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from kshape._base.arrays import weighted_gram
 from kshape._fitting import FixedEffects
 from kshape.studies._shared.scope import Notes
 
@@ -14,7 +15,7 @@ _EXPLAINED = 1e-11
 
 
 class Controls(NamedTuple):
-    values: Float[np.ndarray, "rows controls"]
+    columns: list[np.ndarray]
     names: list[str]
 
 
@@ -34,9 +35,7 @@ def as_dummies(name: str, codes: Int[np.ndarray, " rows"], labels: np.ndarray) -
     """The first level is the base. With one level alone, its dummy is constant, and is dropped as such."""
     present = np.flatnonzero(np.bincount(codes))
     levels = present[1:] if len(present) > 1 else present
-    return Controls(
-        (codes[:, None] == levels).astype(float), [f"{name} = {labels[level]}" for level in levels]
-    )
+    return Controls([codes == level for level in levels], [f"{name} = {labels[level]}" for level in levels])
 
 
 def as_line(name: str, values: Float[np.ndarray, " rows"], notes: Notes) -> Controls:
@@ -45,28 +44,38 @@ def as_line(name: str, values: Float[np.ndarray, " rows"], notes: Notes) -> Cont
         notes.append(
             f"The control {name} enters as a straight line. If its numbers are labels, make it categorical."
         )
-    return Controls(values[:, None], [name])
+    return Controls([values], [name])
+
+
+def _unexplained(gram: Float[np.ndarray, "n n"], usable: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Gaussian elimination, passing over the columns that earlier ones explain."""
+    kept = np.zeros(len(gram), bool)
+    for k in np.flatnonzero(usable):
+        kept[k] = gram[k, k] > _EXPLAINED
+        if kept[k]:
+            gram = gram - np.outer(gram[k], gram[k] / gram[k, k])
+    return kept
 
 
 def independent_controls(
     controls: Controls, x: np.ndarray, mass: np.ndarray, effects: FixedEffects | None, notes: Notes
 ) -> np.ndarray | None:
     """Centred, and less those that the fit's trend, the fixed effects and earlier controls explain."""
-    values = controls.values - np.average(controls.values, axis=0, weights=mass)
-    varying = np.ptp(controls.values, axis=0) > 0
-    trend = (x - x.mean(0)) / x.std(0)
-    if x.shape[1] == 1:
-        trend = np.hstack([trend, trend**2])
-    columns = np.hstack([trend - np.average(trend, axis=0, weights=mass), values])
-    columns /= np.sqrt(mass @ columns**2).clip(min=1e-150)
-    within = columns if effects is None else effects.removed(columns)
-    gram = (within * mass[:, None]).T @ within
-    unabsorbed, kept = np.diag(gram)[trend.shape[1] :] > _EXPLAINED, np.zeros(len(gram), bool)
-    for k in range(len(gram)):  # Gaussian elimination, passing over what is already explained
-        kept[k] = gram[k, k] > _EXPLAINED and (k < trend.shape[1] or varying[k - trend.shape[1]])
-        if kept[k]:
-            gram -= np.outer(gram[k], gram[k] / gram[k, k])
-    kept = kept[trend.shape[1] :]
+    trend = [(column - column.mean()) / column.std() for column in x.T]
+    if len(trend) == 1:
+        trend.append(trend[0] ** 2)
+    columns = np.array([*trend, *controls.columns], float).T  # each is contiguous, so sums down it are fast
+    varying = np.ptp(columns, axis=0) > 0
+    columns -= mass @ columns / mass.sum()
+    whole = weighted_gram(columns, mass)
+    sizes = np.sqrt(np.diag(whole)).clip(min=1e-150)
+    gram = (whole if effects is None else weighted_gram(effects.removed(columns), mass)) / np.outer(
+        sizes, sizes
+    )
+    unabsorbed, kept = np.diag(gram) > _EXPLAINED, _unexplained(gram, varying)
+    values, varying, unabsorbed, kept = (
+        own[..., len(trend) :] for own in (columns, varying, unabsorbed, kept)
+    )
     reasons = {
         "are constant": ~varying,
         "the fixed effects absorb": varying & ~unabsorbed,
@@ -77,4 +86,6 @@ def independent_controls(
             notes.append(
                 f"Controls that {reason} were dropped: {', '.join(np.array(controls.names)[dropped])}."
             )
-    return values[:, kept] if kept.any() else None
+    if not kept.any():
+        return None
+    return values if kept.all() else values[:, kept]

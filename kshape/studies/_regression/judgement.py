@@ -1,5 +1,7 @@
 """From a regression's estimates to a verdict."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +46,7 @@ def _quantile_findings(
 
 class Judgement(NamedTuple):
     verdict: Verdict
-    violations: Violations
+    violations: Callable[[], Violations]
     findings: Findings | None  # None if the fit itself is tested
 
 
@@ -56,7 +58,7 @@ def judge(question: Question, analysis: Analysis, means: CellMeans | None) -> Ju
         orders = [constraint.along(axis, points.shape[1]) for constraint in question.constraints]
         verdict = decide_on_grid(question, derivatives, analysis.fit_scores(), points, axis, orders)
         return Judgement(
-            verdict, pointwise_violations(question, points[:, axis], line, verdict.flagged), None
+            verdict, partial(pointwise_violations, question, points[:, axis], line, verdict.flagged), None
         )
     contrasts = cell_contrasts(cells, question, sample)
     if sample.quantile is not None:
@@ -67,4 +69,4 @@ def judge(question: Question, analysis: Analysis, means: CellMeans | None) -> Ju
         findings = judge_windows(
             question, slacks, means.scores, contrasts.claims, [cells.low] * len(cells.lines)
         )
-    return Judgement(findings.verdict, findings.violations(), findings)
+    return Judgement(findings.verdict, findings.violations, findings)

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, added_at, array_module, padded
-from kshape._fitting import Block, Model, effects_table, values_at
-from kshape._uncertainty import Estimates, FitScorer
-from kshape.studies._regression.binned import Binned
+from kshape._base.arrays import padded
+from kshape._fitting import effects_table
+from kshape._uncertainty import Estimates
 from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.sample import Sample
 from kshape.studies._regression.smoother import Smoother
@@ -19,6 +18,8 @@ from kshape.studies._regression.smoother import Smoother
 # With fixed effects, a contrast of cells keeps only a share of its information. Below this share it is left
 # to the fit, since too few units move between those cells.
 _LEAST_INFORMATION = 0.02
+# The dummies' effects act on residuals alone, so they need fewer digits than those of y and the features.
+_DUMMY_TOLERANCE = 1e-6
 
 
 class CellDesign(NamedTuple):
@@ -34,29 +35,14 @@ def cell_design(cells: Cells, sample: Sample) -> CellDesign:
     scale = np.where(share > 0, share, np.inf) ** -0.5
     if sample.effects is None:
         return CellDesign(np.diag(scale**2), np.diag(share), None)
-    levels, inside = sample.effects.levels, cells.of_row >= 0
-    places = levels[inside].astype(np.int64) * size + cells.of_row[inside, None]
-    mass = np.repeat(sample.mass[inside], levels.shape[1])
-    sums = np.bincount(places.ravel(), mass, sample.effects.count * size).reshape(-1, size)
-    effects = sample.effects.solve(sums)
+    sums = sample.effects.exposure(sample.mass, cells.of_row + 1, size + 1)[1:].T.toarray(order="C")
+    effects = sample.effects.solve(sums, _DUMMY_TOLERANCE)
     gram = np.diag(share) - sums.T @ effects / sample.size
     values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
     vectors *= scale[:, None]
     damped = values**3 / (values**4 + _LEAST_INFORMATION**4)
     table = effects_table(padded(effects.T, cells.capacity).T)
     return CellDesign(vectors * damped @ vectors.T, gram, table)
-
-
-def _sums_step(model: Model, totals: Array, block: Block) -> tuple[Array, None]:
-    (cell, on_line), basis = block.extras, model.basis
-    features = basis.before_effects(block)
-    if on_line is None:  # with one regressor, the line is the row itself at average controls
-        of_line = features * (np.arange(basis.size) < basis.size - basis.n_controls)[None]
-    else:
-        of_line = basis.before_effects(Block(values_at(on_line)))
-    both = array_module(features).stack([basis.within(features, block), of_line], axis=1)
-    weight = FitScorer(model, 0.0).relative_weight(block) * block.counts * (cell >= 0)
-    return added_at(totals, cell, both * weight[:, None, None]), None
 
 
 def is_adjusted(sample: Sample) -> bool:
@@ -72,26 +58,16 @@ def _on_line(
 
 
 def _feature_sums(cells: Cells, smoother: Smoother, sample: Sample) -> Float[np.ndarray, "2 cells m"]:
-    """Over each cell's rows, and over the same rows moved to their slab's centre line."""
-    rows, model, size = smoother.rows, smoother.model, cells.sizes.size
-    if isinstance(rows, Binned):
-        of_rows = rows.sums(rows.features, sample.mass, cells.of_row + 1, size + 1)
-        moved = (
-            rows.features
-            if sample.x.shape[1] == 1
-            else rows.features_at(model.basis, _on_line(cells, rows.x, rows.cell))
-        )
-        of_line = added_at(
-            np.zeros((size + 1, moved.shape[1])),
-            rows.cell + 1,
-            moved * np.bincount(rows.bin, sample.mass)[:, None],
-        )
-        return np.stack([of_rows, np.pad(of_line, [(0, 0), (0, sample.n_controls)])])[:, 1:]
-    on_line = _on_line(cells, sample.x, cells.of_row) if sample.x.shape[1] > 1 else None
-    totals = rows.fold(
-        _sums_step, model, np.zeros((cells.capacity, 2, model.basis.size)), (cells.of_row, on_line)
-    ).total
-    return np.asarray(totals)[:size].swapaxes(0, 1)
+    """Over each cell's rows, and over the same rows on their slab's centre line, at average controls."""
+    rows, basis = smoother.rows, smoother.model.basis
+    by_cell = sample.mass, cells.of_row + 1, cells.sizes.size + 1
+    of_rows = of_line = rows.sums(*by_cell)
+    if sample.x.shape[1] > 1:
+        of_line = rows.at(_on_line(cells, rows.x, rows.cell)).sums(*by_cell)
+    if sample.effects is not None and basis.effects is not None:
+        of_rows = of_rows - sample.effects.exposure(*by_cell) @ basis.effects[: sample.effects.count]
+    is_control = np.arange(basis.size) >= basis.size - basis.n_controls
+    return np.stack([of_rows, of_line * ~is_control])[:, 1:]
 
 
 def _shift(

@@ -6,19 +6,13 @@ from jaxtyping import Float, Int
 from kshape._base.arrays import Array, stacked_map, to_host
 from kshape._base.errors import TuningWarning
 from kshape._fitting import (
-    Basis,
-    Model,
     Moments,
-    Rows,
     decompose,
     default_lams,
-    fit_moments,
     held_out_losses,
-    moments_by_fold,
-    moments_of,
     moments_of_differences,
 )
-from kshape.studies._regression.binned import Binned
+from kshape.studies._regression.rows import RowSums
 from kshape.studies._regression.sample import Sample
 from kshape.studies._shared.scope import Notes
 
@@ -35,19 +29,12 @@ def _folds(sample: Sample) -> Int[np.ndarray, " rows"] | None:
     return None
 
 
-def moments_on_host(rows: Rows, basis: Basis) -> Moments:
-    return rows.moments() if isinstance(rows, Binned) else to_host(moments_of(rows, basis))
-
-
-def fit_in_folds(rows: Rows, basis: Basis, sample: Sample) -> tuple[Model, Moments | None]:
-    """The fit at any λ, and for dependent rows the moments of each fold, which add up to its own."""
+def moments_in_folds(rows: RowSums, sample: Sample) -> tuple[Moments, Moments | None]:
+    """Those of all rows and, if they are dependent, of each fold."""
     if (folds := _folds(sample)) is None:
-        return fit_moments(moments_on_host(rows, basis), basis), None
-    if isinstance(rows, Binned):
-        by_fold = stacked_map(lambda fold: rows.moments(folds == fold), np.arange(_FOLDS))
-    else:
-        by_fold = to_host(moments_by_fold(rows, basis, folds, _FOLDS))
-    return fit_moments(Moments(*(own.sum(0) for own in by_fold)), basis), by_fold
+        return rows.moments(), None
+    by_fold = stacked_map(lambda fold: rows.moments(folds == fold), np.arange(_FOLDS))
+    return Moments(*(own.sum(0) for own in by_fold)), by_fold
 
 
 def _most_edf(sample: Sample, distinct: int) -> float:
@@ -57,27 +44,29 @@ def _most_edf(sample: Sample, distinct: int) -> float:
 
 
 def _beyond_persistence(
-    model: Model, rows: Rows, coefs: Float[Array, "lams m"], edf: Float[Array, " lams"]
+    moments: Moments, rows: RowSums, coefs: Float[Array, "lams m"], edf: Float[Array, " lams"]
 ) -> int:
     """The λ that Schwarz's criterion picks if the noise is a first-order autoregression.
 
     Cross-validation alone can take persistent noise for a curve in time, which hides it from the errors.
     """
-    size, differences = float(model.n_obs), to_host(moments_of_differences(rows, model.basis))
-    level, change = (own.loss(False, coefs).clip(min=1e-290) for own in (model.moments, differences))
+    size, differences = round(float(moments.n_obs)), to_host(moments_of_differences(rows, rows.basis))
+    level, change = (own.loss(False, coefs).clip(min=1e-290) for own in (moments, differences))
     rho = (1 - change / (2 * level)).clip(0.0, 1 - 1 / size)
     return int(np.argmin(size * np.log(level * (1 - rho**2)) + np.log(size) * edf))
 
 
 def tuned_lam(
-    model: Model, by_fold: Moments | None, rows: Rows, sample: Sample, distinct: int, notes: Notes
+    moments: Moments, by_fold: Moments | None, rows: RowSums, sample: Sample, distinct: int, notes: Notes
 ) -> tuple[float, str]:
     """And the rule, in words. `distinct` is the fewest values that a regressor takes."""
-    size, basis = int(model.n_obs), model.basis
-    lams, spectrum = default_lams(basis, model.moments, False), decompose(basis, model.moments, False)
+    size, basis = round(float(moments.n_obs)), rows.basis
+    lams, spectrum = default_lams(basis, moments, False), decompose(basis, moments, False)
     edf, coefs = spectrum.edf(lams), spectrum.coefs(lams)
     left = 1 - (edf + sample.absorbed_df).clip(max=size - 0.5) / size
-    losses, rule = model.moments.loss(False, coefs).clip(min=0) / left**2, "generalised cross-validation"
+    losses, rule = moments.loss(False, coefs).clip(min=0) / left**2, "generalised cross-validation"
+    if not np.isfinite(losses).all():
+        return 1.0, rule  # the fit itself then names what is wrong
     if by_fold is not None:
         held_out = np.asarray(held_out_losses(basis, by_fold, False, False, lams))
         if np.isfinite(held_out).all():  # a control may be constant in a training fold
@@ -85,10 +74,10 @@ def tuned_lam(
     own_edf = edf - basis.n_controls
     allowed = own_edf <= max(_most_edf(sample, distinct), own_edf[-1])
     # Losses within rounding of the best are ties, and the smoothest of them wins.
-    tied = losses <= losses[allowed].min() + 1e-12 * float(model.moments.y_squared) / size
+    tied = losses <= losses[allowed].min() + 1e-12 * float(moments.y_squared) / size
     best = np.flatnonzero(allowed & tied)[-1]
     if sample.serial:
-        best = max(best, _beyond_persistence(model, rows, coefs, edf))
+        best = max(best, _beyond_persistence(moments, rows, coefs, edf))
     if best == 0:
         notes.warn(
             "λ is at the low edge of its range: the curve has finer detail than the bands can follow.",

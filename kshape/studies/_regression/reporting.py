@@ -5,20 +5,21 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from kshape._fitting import at_levels
 from kshape._testing import Question, rank_bins
 from kshape._uncertainty import with_smoothing_bias
 from kshape.studies._regression.analysis import Analysis, CellMeans
 from kshape.studies._regression.judgement import Judgement, tested_outcome
 from kshape.studies._regression.sample import Sample
+from kshape.studies._regression.smoother import effects_of_fit
 from kshape.studies._report import (
     Curves,
     Findings,
     Picture,
     Report,
     Table,
+    Tables,
     Turning,
     curve_table,
     difference_curves,
@@ -61,24 +62,27 @@ def _describe_lines(lines: Float[np.ndarray, "lines d"], names: list[str], axis:
 
 def _tables(
     question: Question,
-    curves: Curves,
+    curves: Callable[[], Curves],
     judgement: Judgement,
     points: np.ndarray,
     line: np.ndarray,
     names: list[str],
     axis: int,
-) -> dict[str, Table]:
-    violations, lines = judgement.violations, np.zeros((judgement.violations.lines.shape[1], len(names)))
+) -> Tables:
+    violations = judgement.violations()
+    found, lines = violations.table(), np.zeros((violations.lines.shape[1], len(names)))
     lines[line] = points
-    table, found = curve_table(question, points[:, axis], line, curves, violations), violations.table()
-    table |= {f"at_{other}": points[:, k] for k, other in enumerate(names) if k != axis}
+
+    def curve() -> Table:
+        others = {f"at_{other}": points[:, k] for k, other in enumerate(names) if k != axis}
+        return curve_table(question, points[:, axis], line, curves(), violations) | others
 
     def where(own: np.ndarray) -> str:
         return _describe_lines(lines[own], names, axis)
 
     if len(names) > 1:
         found["where"] = np.array(list(map(where, violations.lines)), str)
-    tables = {"curve": table, "violations": found}
+    tables: dict[str, Table | Callable[[], Table]] = {"curve": curve, "violations": found}
     if judgement.findings is not None:
         tables["windows"] = judgement.findings.table(where if len(names) > 1 else None)
     return tables
@@ -89,17 +93,21 @@ def _adjusted_outcome(analysis: Analysis) -> Float[np.ndarray, " rows"]:
     sample, model = analysis.sample, analysis.smoother.model
     if sample.quantile is not None:
         return tested_outcome(analysis, sample.quantile)
-    adjusted = sample.y + sample.mean
-    if sample.controls is not None:
-        adjusted -= sample.controls @ model.control_coef
-    if sample.effects is not None and model.basis.effects is not None:
-        adjusted += at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
-    return adjusted
+    adjusted = sample.y + (sample.mean + effects_of_fit(sample, model))
+    return adjusted if sample.controls is None else adjusted - sample.controls @ model.control_coef
+
+
+def _plotted_bins(analysis: Analysis) -> Int[np.ndarray, " rows"]:
+    cells, x = analysis.cells, analysis.sample.x[:, analysis.region.axis]
+    if analysis.region.is_default:  # the test's own bins then hold every row
+        return cells.of_row if len(cells.lines) == 1 else cells.of_row % len(cells.low)
+    edges = rank_bins(x[:: -(-len(x) // (100 * _PLOTTED_BINS))], _PLOTTED_BINS)
+    return np.searchsorted(edges[1:], x, side="right")
 
 
 def _picture(analysis: Analysis, line: np.ndarray) -> Picture:
     sample, cells, axis = analysis.sample, analysis.cells, analysis.region.axis
-    x, y, label = sample.x[:, axis].copy(), _adjusted_outcome(analysis).copy(), "data"
+    x, y, label = sample.x[:, axis], _adjusted_outcome(analysis), "data"
     if sample.quantile is not None:  # whose tails may be too long to draw
         own = [(cells.of_row == cell) for cell in range(cells.sizes.size)]
         quantiles = [
@@ -108,11 +116,12 @@ def _picture(analysis: Analysis, line: np.ndarray) -> Picture:
         ]
         x, y, label = cells.x[0], np.array(quantiles), "quantiles in bins"
     elif len(x) > _PLOTTED_ROWS:
-        edges = rank_bins(x[:: -(-len(x) // (100 * _PLOTTED_BINS))], _PLOTTED_BINS)
-        bins = np.searchsorted(edges[1:], x, side="right")
+        bins = _plotted_bins(analysis)
         x, y = (np.bincount(bins, sample.mass * own) / np.bincount(bins, sample.mass) for own in (x, y))
         label = "means in bins"
-    return Picture(sample.names[axis], sample.response, line, (x, y), analysis.discrete, data_label=label)
+    return Picture(
+        sample.names[axis], sample.response, line, (x.copy(), y), analysis.discrete, data_label=label
+    )
 
 
 def _turning(
@@ -167,7 +176,7 @@ def regression_report(
         n_obs=sample.size,
         n_dropped=sample.dropped,
         choices=choices,
-        tables=lambda: _tables(question, curves(), judgement, points, line, names, region.axis),
+        tables=lambda: _tables(question, curves, judgement, points, line, names, region.axis),
         picture=_picture(analysis, line),
         turning=_turning(question, analysis, means, judgement.findings),
     )

@@ -41,6 +41,8 @@ class Sample(NamedTuple):
     mean: float
     weight: Float[np.ndarray, " rows"] | None  # with mean 1
     counts: Float[np.ndarray, " rows"] | None  # how many observations each row stands for
+    repeats: Float[np.ndarray, " rows"]  # the same, or ones
+    mass: Float[np.ndarray, " rows"]  # each row's part in a weighted mean, times `size`
     controls: Float[np.ndarray, "rows controls"] | None  # centred
     effects: FixedEffects | None
     clusters: Int[np.ndarray, "rows ways"] | None
@@ -52,21 +54,11 @@ class Sample(NamedTuple):
     dropped: int
     group: Int[np.ndarray, " rows"] | None = None  # with `by`
     quantile: Quantile | None = None
+    within_x: Float[np.ndarray, "rows d"] | None = None  # less its fixed effects
 
     @property
     def size(self) -> int:
         return len(self.y) if self.counts is None else int(self.counts.sum())
-
-    @property
-    def mass(self) -> Float[np.ndarray, " rows"]:
-        """Each row's part in a weighted mean, times `size`."""
-        if self.weight is None:
-            return self.repeats
-        return self.weight if self.counts is None else self.weight * self.counts
-
-    @property
-    def repeats(self) -> Float[np.ndarray, " rows"]:
-        return np.ones(len(self.y)) if self.counts is None else self.counts
 
     @property
     def serial(self) -> bool:
@@ -90,8 +82,12 @@ class Sample(NamedTuple):
 
     def rounding(self, axis: int) -> float:
         """A generous bound on the error that float64 leaves in a mean of y."""
-        along, spread = self.x[:, axis], float(np.abs(self.raw_y - self.mean).max())
-        return 1e-10 * spread + 1e-15 * (abs(self.mean) + spread * float(np.abs(along).max() / np.ptp(along)))
+        along, spread = (
+            self.x[:, axis],
+            float(max(self.raw_y.max() - self.mean, self.mean - self.raw_y.min())),
+        )
+        low, high = float(along.min()), float(along.max())
+        return 1e-10 * spread + 1e-15 * (abs(self.mean) + spread * max(-low, high) / (high - low))
 
 
 def _stacked_codes(ways: list[Labels]) -> Int[np.ndarray, "rows ways"]:
@@ -113,7 +109,9 @@ def _with_effects(sample: Sample, ways: list[Labels]) -> Sample:
     described = [
         f"{way.name} ({levels:,} levels)" for way, levels in zip(ways, codes.max(0) + 1, strict=True)
     ]
-    return sample._replace(y=within[:, -1].copy(), effects=effects, absorbed=", ".join(described))
+    return sample._replace(
+        y=within[:, -1].copy(), within_x=within[:, :-1], effects=effects, absorbed=", ".join(described)
+    )
 
 
 def _with_controls(sample: Sample, lines: list[Numeric], categories: list[Labels], notes: Notes) -> Sample:
@@ -123,7 +121,7 @@ def _with_controls(sample: Sample, lines: list[Numeric], categories: list[Labels
     if not parts:
         return sample
     controls = Controls(
-        np.hstack([part.values for part in parts]), [name for part in parts for name in part.names]
+        [column for part in parts for column in part.columns], [name for part in parts for name in part.names]
     )
     return sample._replace(
         controls=independent_controls(controls, sample.x, sample.mass, sample.effects, notes)
@@ -151,13 +149,19 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
         if column.min() == column.max():
             raise ValueError(f"{name} is constant, so the data cannot show a shape in it")
     weight, counts = arguments.one("weights"), arguments.one("frequencies")
-    sample = Sample(
+    weight = None if weight is None else weight / np.average(weight, weights=counts)
+    repeats = np.ones(len(y)) if counts is None else counts.copy()  # the report may read them later
+    mass = repeats if weight is None else weight * repeats
+    mean = float(np.average(y, weights=mass))
+    return Sample(
         x=np.column_stack([own.values for own in regressors]),
-        y=y,
+        y=y - mean,
         raw_y=y,
-        mean=0.0,
-        weight=None if weight is None else weight / np.average(weight, weights=counts),
-        counts=None if counts is None else counts.copy(),  # the report may read them later
+        mean=mean,
+        weight=weight,
+        counts=None if counts is None else repeats,
+        repeats=repeats,
+        mass=mass,
         controls=None,
         effects=None,
         clusters=None,
@@ -169,8 +173,6 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
         dropped=dropped,
         group=arguments.labels["by"][0].codes if arguments.labels["by"] else None,
     )
-    mean = float(np.average(y, weights=sample.mass))
-    return sample._replace(y=y - mean, mean=mean)
 
 
 def make_sample(arguments: Arguments, *, hac: bool | int, missing: str, notes: Notes) -> Sample:

@@ -1,6 +1,7 @@
 """The scores of a regression's fit and of its cells."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,13 +10,22 @@ from kshape._base import constants
 from kshape._base.arrays import Array, array_module, padded, to_host
 from kshape._base.pytree import pytree, static
 from kshape._fitting import Block, Model, at_levels
-from kshape._uncertainty import Dependence, FitScorer, RowTerms, Scores
+from kshape._uncertainty import MAX_LEVERAGE, Dependence, FitScorer, Independent, RowTerms, Scores
 from kshape.studies._regression.binned import Binned
 from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.means import CellDesign, is_adjusted
+from kshape.studies._regression.rows import RowSums
 from kshape.studies._regression.sample import Sample
-from kshape.studies._regression.smoother import Smoother
+from kshape.studies._regression.smoother import Smoother, effects_of_fit
 from kshape.studies._shared.progress import now
+
+
+class _Extras(NamedTuple):
+    """What the scores need of each row, beyond the fit."""
+
+    cell: Int[np.ndarray, " rows"]
+    restored: Float[np.ndarray, " rows"] | None  # see `restoring_factor`
+    effects: Float[np.ndarray, " rows"] | None  # see `uncertain_effects`
 
 
 @pytree
@@ -55,52 +65,66 @@ class CellScorer(FitScorer):
 
 
 @dataclass(frozen=True)
-class BinnedScorer:
-    """The sums of what `scorer` would give row by row."""
+class SummedScorer:
+    """The sums of what `scorer` would give row by row. Scores are linear in features, so those are summed
+    first."""
 
     scorer: CellScorer
-    rows: Binned
+    rows: RowSums
+    sample: Sample
     residuals: Float[np.ndarray, " rows"]
+    extras: _Extras
 
-    @property
-    def _table(self) -> Float[np.ndarray, "bins k"]:
-        return np.hstack([self.rows.features, self.rows.cell[:, None] == np.arange(self.scorer.capacity)])
-
-    @property
-    def _to_scores(self) -> Float[np.ndarray, "columns width"]:
-        """From the table's columns and the controls, to the whitened features and the dummies."""
-        root, capacity = np.asarray(self.scorer.model.root), self.scorer.capacity
-        of_bins, of_controls = np.split(np.pad(root, [(0, 0), (0, capacity)]), [self.rows.features.shape[1]])
-        return np.vstack([of_bins, np.eye(capacity, len(root) + capacity, len(root)), of_controls])
-
-    @property
-    def _mean_score(self) -> Float[np.ndarray, " width"]:
-        return np.pad(self.scorer.mean_score, (0, self.scorer.capacity))
-
-    def outer_sum(self) -> Float[np.ndarray, "k k"]:
-        """A row's leverage is taken at average controls."""
-        rows, sample, model = self.rows, self.rows.sample, self.scorer.model
-        weight = 1.0 if sample.weight is None else sample.weight
-        leverage = np.sum((rows.features @ model.root[: rows.features.shape[1]]) ** 2, axis=1) / sample.size
-        inflation = self.scorer.inflation(self.scorer.leverage * (weight * leverage[rows.bin]).clip(max=0.99))
-        gram = rows.gram(self._table, sample.repeats * (weight * inflation * self.residuals) ** 2)
-        return self._to_scores.T @ gram @ self._to_scores
+    def _sums(self, weight: np.ndarray, codes: np.ndarray, groups: int) -> Float[np.ndarray, "groups width"]:
+        """Of the whitened features and the cells' dummies, less their fixed effects."""
+        scorer, effects, slots = self.scorer, self.sample.effects, self.scorer.capacity + 1
+        features, dummies = self.rows.sums(weight, codes, groups), np.zeros((groups, 0))
+        if scorer.capacity:
+            places = codes * slots + self.extras.cell + 1
+            dummies = np.bincount(places, weight, groups * slots).reshape(groups, slots)[:, 1:]
+        if effects is not None and self.rows.basis.effects is not None:
+            exposure = effects.exposure(weight, codes, groups)
+            features -= exposure @ self.rows.basis.effects[: effects.count]
+            if scorer.effects is not None:
+                dummies -= exposure @ scorer.effects[: effects.count]
+        return np.hstack([features @ scorer.model.root, dummies])
 
     def totals(self, codes: Int[np.ndarray, " rows"], capacity: int) -> RowTerms:
-        sample, table = self.rows.sample, self._table
-        weights = (sample.mass * self.residuals, sample.mass)
-        scores, design = (self.rows.sums(table, own, codes, capacity) @ self._to_scores for own in weights)
-        scores -= np.outer(np.bincount(codes, sample.repeats, capacity), self._mean_score)
+        scorer, mass, (_, restored, row_effects) = self.scorer, self.sample.mass, self.extras
+        factor = 1.0 if restored is None else restored
+        weights = (mass * self.residuals * factor, mass)
+        scores, design = (self._sums(own, codes, capacity) for own in weights)
+        counts = np.bincount(codes, self.sample.repeats * factor, capacity)
+        scores[:, : scorer.model.basis.size] -= np.outer(counts, scorer.mean_score)
+        if scorer.mean_design is not None and row_effects is not None:
+            scores += np.outer(np.bincount(codes, mass * row_effects, capacity), scorer.mean_design)
         return RowTerms(scores, design, *(np.bincount(codes, own, capacity) for own in weights))
+
+    def outer_sum(self) -> Float[np.ndarray, "k k"]:
+        if isinstance(self.rows, Binned):
+            return self._outer_sum_by_bin(self.rows)
+        by_row = Independent().scores(self.scorer, self.rows, self.extras)
+        return np.asarray(by_row.covariance * by_row.n_obs)
+
+    def _outer_sum_by_bin(self, rows: Binned) -> Float[np.ndarray, "k k"]:
+        """A row's leverage is taken at average controls."""
+        sample, root, capacity = self.sample, np.asarray(self.scorer.model.root), self.scorer.capacity
+        of_bins, of_controls = np.split(np.pad(root, [(0, 0), (0, capacity)]), [rows.features.shape[1]])
+        weight = 1.0 if sample.weight is None else sample.weight
+        leverage = np.sum((rows.features @ of_bins) ** 2, axis=1) / sample.size
+        leverage = self.scorer.leverage * (weight * leverage[rows.bin]).clip(max=MAX_LEVERAGE)
+        squares = sample.repeats * (weight * self.scorer.inflation(leverage) * self.residuals) ** 2
+        gram = rows.gram(np.hstack([rows.features, rows.cell[:, None] == np.arange(capacity)]), squares)
+        to_scores = np.vstack([of_bins, np.eye(capacity, len(root) + capacity, len(root)), of_controls])
+        return to_scores.T @ gram @ to_scores
 
 
 def uncertain_effects(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | None:
     """Each row's fixed effects, if rows are dependent. Noise that rows share hides in their effects, so the
     curve's level is known no better than the mean of those."""
-    if sample.effects is None or model.basis.effects is None or not (sample.serial or sample.clustered):
+    if sample.effects is None or not (sample.serial or sample.clustered):
         return None
-    of_fit = at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
-    return sample.raw_y - sample.mean - sample.y - of_fit
+    return sample.raw_y - sample.mean - sample.y - effects_of_fit(sample, model)
 
 
 def mean_design(cells: Cells, model: Model, capacity: int) -> Float[np.ndarray, " width"]:
@@ -149,12 +173,15 @@ def robust_scores(
         effects=design.effects if design is not None else None,
         mean_design=None if row_effects is None else mean_design(cells, model, capacity),
         capacity=capacity,
-        unbiased=design is not None
-        and (sample.clustered or sample.serial),  # the working covariance supplies the caution
+        # The working covariance then supplies the caution.
+        unbiased=design is not None and (sample.clustered or sample.serial),
     )
-    if isinstance(smoother.rows, Binned):
-        return to_host(dependence.scores(BinnedScorer(scorer, smoother.rows, residuals), smoother.rows))
-    extras = cells.of_row, restoring_factor(sample, float(model.edf)), row_effects
-    scores = to_host(dependence.scores(scorer, smoother.rows, extras))
+    extras, rows = (
+        _Extras(cells.of_row, restoring_factor(sample, float(model.edf)), row_effects),
+        smoother.rows,
+    )
+    if sample.clustered or isinstance(rows, Binned):
+        return to_host(dependence.scores(SummedScorer(scorer, rows, sample, residuals, extras), rows))
+    scores = to_host(dependence.scores(scorer, rows, extras))
     # With frequencies, each row stands for many.
-    return scores._replace(units=None) if sample.clusters is None and sample.counts is not None else scores
+    return scores if sample.counts is None else scores._replace(units=None)

@@ -1,42 +1,33 @@
 """The kernel fit of a regression study, with every choice made from the data."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, to_host
+from kshape._base.arrays import to_host
 from kshape._base.limits import checked_count
 from kshape._fitting import (
     TOLERANCE,
     Basis,
     Block,
-    FixedEffects,
     Model,
-    OnHost,
-    Rows,
-    Streamed,
+    at_levels,
     build_basis,
-    effects_table,
     fit_moments,
-    refitted,
     values_at,
 )
 from kshape._testing import tail_weights, value_ranks
 from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
 from kshape.kernels._families import Matern, Warped
 from kshape.studies._regression.binned import Binned, can_bin
-from kshape.studies._regression.penalty import fit_in_folds, moments_on_host, tuned_lam
+from kshape.studies._regression.penalty import moments_in_folds, tuned_lam
+from kshape.studies._regression.rows import FEW_ROWS, ByRow, RowSums
 from kshape.studies._regression.sample import Sample
 from kshape.studies._shared.progress import now
 from kshape.studies._shared.scope import Notes
 
-LARGE_SAMPLE = 20_000
 _CANDIDATES = 512
-_CHUNK = 4096
-_ROWS_AT_ONCE = 2**17
 _TUNING_DAMPING = 4
 
 
@@ -50,22 +41,8 @@ class FitChoices(NamedTuple):
 
 class Smoother(NamedTuple):
     model: Model  # on the host
-    rows: Rows
+    rows: RowSums
     choices: dict[str, object]
-
-
-def _held(block: Block) -> Rows:
-    size = len(block.obs)
-    return Streamed(lambda: [block], size, _CHUNK) if block.features is None else OnHost(block, size)
-
-
-def _with_effects(basis: Basis, block: Block, effects: FixedEffects) -> Basis:
-    sums = np.zeros((effects.count, basis.size))
-    for start in range(0, len(block.obs), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], block)
-        sums += effects.sums(np.asarray(basis.before_effects(part)), rows)
-    return dataclasses.replace(basis, effects=effects_table(effects.solve(sums)))
 
 
 class _Layout(NamedTuple):
@@ -93,13 +70,15 @@ def _default_kernel(layout: _Layout) -> Warped:
     return Warped(Matern(3.5, 0.35 * len(scale) * span), centre, scale)
 
 
-def _in_the_bulk(block: Block, layout: _Layout) -> Block:
+def _in_the_bulk(rows: RowSums, layout: _Layout) -> RowSums:
     """The rows to tune on. Far-out ones count less, or λ would be whatever interpolates their noise."""
-    ordered, deciles = layout.quantiles, layout.deciles
-    if len(block.obs) > LARGE_SAMPLE or tail_weights(ordered, *deciles).min() == 1:
-        return block
-    damping = tail_weights(np.asarray(block.obs.terms[0].points[:, 0]), *deciles).prod(1) ** _TUNING_DAMPING
-    return block._replace(repeats=np.maximum(damping, 1e-4) * block.counts)
+    if not isinstance(rows, ByRow) or rows.size > FEW_ROWS:
+        return rows
+    if tail_weights(layout.quantiles, *layout.deciles).min() == 1:
+        return rows
+    damping = tail_weights(rows.x, *layout.deciles).prod(1) ** _TUNING_DAMPING
+    block = rows.block._replace(repeats=np.maximum(damping, 1e-4) * rows.block.counts)
+    return ByRow(block, rows.cell, rows.basis)
 
 
 def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int | None) -> Basis:
@@ -125,17 +104,12 @@ def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int
     )
 
 
-def _rows(sample: Sample, layout: _Layout, basis: Basis) -> tuple[Basis, Rows, Rows]:
-    """The basis with any fixed effects, the rows, and the rows to tune on."""
+def _by_row(sample: Sample, cell: Int[np.ndarray, " rows"], basis: Basis) -> ByRow:
     block = Block(values_at(sample.x), sample.y, sample.weight, sample.controls, sample.counts)
-    if len(block.obs) <= LARGE_SAMPLE:
-        block = block._replace(features=np.asarray(basis.before_effects(block)))
-    if sample.effects is not None:
-        now("removing the fixed effects", 0.15)
-        basis = _with_effects(basis, block, sample.effects)
-        block = block._replace(levels=sample.effects.levels)
-    rows, bulk = _held(block), _in_the_bulk(block, layout)
-    return basis, rows, rows if bulk is block else _held(bulk)
+    if sample.effects is None:
+        return ByRow(block, cell, basis)
+    now("removing the fixed effects", 0.15)
+    return ByRow(block._replace(levels=sample.effects.levels), cell, basis).less(sample.effects)
 
 
 def _described(kernel: KernelLike | None, default: Warped) -> str:
@@ -148,40 +122,38 @@ def _described(kernel: KernelLike | None, default: Warped) -> str:
 def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoices, notes: Notes) -> Smoother:
     layout = _layout(sample)
     default, basis = _default_kernel(layout), to_host(_basis(sample, layout, given.kernel, given.rank))
-    rows: Rows
-    bulk: Rows
-    if can_bin(sample, given.kernel):
-        rows = bulk = Binned(sample, cell, default, basis)
-    else:
-        basis, rows, bulk = _rows(sample, layout, basis)
+    binned = can_bin(sample, given.kernel)
+    rows = Binned(sample, cell, default, basis) if binned else _by_row(sample, cell, basis)
     now("fitting", 0.35)
-    lam, rule, trial = given.lam, "given", None
-    if lam is None:
-        trial, by_fold = fit_in_folds(bulk, basis, sample)
-        lam, rule = tuned_lam(trial, by_fold, bulk, sample, int(layout.distinct.min()), notes)
-    model = refitted(
-        trial if trial is not None and bulk is rows else fit_moments(moments_on_host(rows, basis), basis), lam
-    )
+    if given.lam is None:
+        bulk = _in_the_bulk(rows, layout)
+        moments, by_fold = moments_in_folds(bulk, sample)
+        lam, rule = tuned_lam(moments, by_fold, bulk, sample, int(layout.distinct.min()), notes)
+        model = fit_moments(moments if bulk is rows else rows.moments(), rows.basis, lam)
+    else:
+        model, rule = fit_moments(rows.moments(), rows.basis, given.lam), "given"
     choices: dict[str, object] = {
         "kernel": _described(given.kernel, default),
         "trend": basis.trend,
         "rank": int(basis.rank),
-        "lam": float(lam),
+        "lam": float(model.lam),
         "tuning": rule,
         "edf": float(model.edf),
     }
     if sample.absorbed:
         choices["absorbed"] = sample.absorbed
-    if isinstance(rows, Binned):
+    if binned:
         choices["merged"] = f"rows at nearly equal x, into {len(rows.x):,} groups, for the fit only"
     return Smoother(model, rows, choices)
 
 
-def _fitted_step(model: Model, carry: None, block: Block) -> tuple[None, Array]:
-    return None, model.basis.of_rows(block, model.coef)
+def effects_of_fit(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | float:
+    """The part of the fitted curve that each row's fixed effects take."""
+    if sample.effects is None or model.basis.effects is None:
+        return 0.0
+    return at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
 
 
 def residuals_of(smoother: Smoother, sample: Sample) -> Float[np.ndarray, " rows"]:
-    if isinstance(smoother.rows, Binned):
-        return sample.y - smoother.rows.times(np.asarray(smoother.model.coef))
-    return sample.y - smoother.rows.fold(_fitted_step, smoother.model, None).outputs[: len(sample.y)]
+    model = smoother.model
+    return sample.y - smoother.rows.times(np.asarray(model.coef)) + effects_of_fit(sample, model)

@@ -3,6 +3,7 @@
 from kshape.studies._report.curves import Curves, curve_table, difference_curves
 from kshape.studies._report.findings import Claims, Findings, claims_of, judge_windows
 from kshape.studies._report.groups import grouped_report
+from kshape.studies._report.lazy import Tables
 from kshape.studies._report.picture import Picture, Table, joined, one_row
 from kshape.studies._report.report import Report, make_report
 from kshape.studies._report.turning import Turning, locate_turn, together, turn_columns
@@ -15,6 +16,7 @@ __all__ = [
     "Picture",
     "Report",
     "Table",
+    "Tables",
     "Turning",
     "Violations",
     "claims_of",

@@ -1,5 +1,4 @@
-"""Parts of a report that are made when first read, so that a caller who wants the p-value does not pay for
-them."""
+"""Parts of a report that are made when first read, so that a p-value alone does not pay for them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
@@ -7,19 +6,23 @@ from functools import cached_property
 from kshape.studies._report.picture import Table
 from kshape.studies._shared.scope import study_scope
 
+Tables = Mapping[str, Table | Callable[[], Table]]  # a costly one may be given as a function
+
 
 class LazyTables(Mapping[str, Table]):
-    def __init__(self, make: Callable[[], dict[str, Table]]) -> None:
+    def __init__(self, make: Callable[[], Tables]) -> None:
         self._make = make
 
     @cached_property
-    def _made(self) -> dict[str, Table]:
-        made = study_scope(self._make)()
+    def _made(self) -> dict[str, Table | Callable[[], Table]]:
+        made = dict(study_scope(self._make)())
         self._make = made.copy  # lets go of what the tables were made from
         return made
 
     def __getitem__(self, name: str) -> Table:
-        return self._made[name]
+        if callable(table := self._made[name]):
+            table = self._made[name] = study_scope(table)()
+        return table
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._made)
@@ -28,7 +31,7 @@ class LazyTables(Mapping[str, Table]):
         return len(self._made)
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Table]]]:
-        return dict, (self._made,)
+        return dict, (dict(self),)
 
 
 class LazyNumber:

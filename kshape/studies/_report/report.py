@@ -10,7 +10,7 @@ import numpy as np
 
 from kshape._base.errors import ConvergenceWarning
 from kshape._testing import Verdict
-from kshape.studies._report.lazy import LazyNumber, LazyTables
+from kshape.studies._report.lazy import LazyNumber, LazyTables, Tables
 from kshape.studies._report.picture import Picture, Scene, Table
 from kshape.studies._report.turning import Turning, TurningPoint
 from kshape.studies._shared.scope import Inquiry
@@ -244,7 +244,7 @@ def make_report(
     n_obs: int,
     n_dropped: int,
     choices: dict[str, Any],
-    tables: Callable[[], dict[str, Table]],
+    tables: Callable[[], Tables],
     picture: Picture,
     turning: Turning | None = None,
 ) -> Report:
