@@ -82,6 +82,25 @@ def poisson_x(rng: Rng, n: int) -> Any:
     return rng.poisson(1.5, n), rng.exponential(size=n), {}
 
 
+def thinning_values(rng: Rng, n: int) -> Any:
+    x = rng.geometric(0.45, n).clip(max=8)
+    return x, x * rng.standard_normal(n), {}
+
+
+def noisier_when_heavy(rng: Rng, n: int) -> Any:
+    weights = rng.lognormal(size=n)
+    return rng.uniform(-1, 1, n), weights**0.3 * (rng.exponential(size=n) - 1), {"weights": weights}
+
+
+def weighted_regions(rng: Rng, n: int) -> Any:
+    """Fifty regions, weighted by population, with persistent x and noise."""
+    periods = n // 50
+    region, period = np.tile(np.arange(50), periods), np.repeat(np.arange(periods), 50)
+    x, y = (autoregressive(rng, (periods, 50), 0.9).ravel() for _ in range(2))
+    labels = np.column_stack([region, period])
+    return x, y, {"absorb": labels, "clusters": region, "weights": rng.lognormal(size=50)[region]}
+
+
 def trending(rng: Rng, n: int, *, rho: float) -> Any:
     return np.arange(n), autoregressive(rng, n, rho), {"hac": True}
 
@@ -191,6 +210,8 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
         0,
         SHAPES,
     ),
+    "8 ever rarer values of x, noise ∝ x": (400, thinning_values, 0, SHAPES),
+    "lognormal weights w, noise w^0.3·(Exp(1) − 1)": (500, noisier_when_heavy, 0, SHAPES),
     "a small sample": (50, uniform(lambda rng, x: rng.standard_normal(len(x))), 0, SHAPES),
     "3 steps of 5 at random places †": (400, partial(staircase, steps=3, height=5), 0, ("increasing",)),
     "8 steps of 1 †": (400, partial(staircase, steps=8, height=1), 0, ("increasing",)),
@@ -199,8 +220,13 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
     "AR(1) errors at 0.9, x is time, HAC": (400, partial(trending, rho=0.9), 0, SHAPES),
     "AR(1) x at 0.95 and errors at 0.9, HAC": (500, both_persistent, 0, SHAPES),
     "50 clusters of sizes ∝ 1/k": (2000, unequal_clusters, 0, SHAPES),
-    "the same, with their own slopes": (1000, partial(unequal_slopes, absorbed=False), 0, SHAPES),
-    "the same, with fixed effects too": (1000, partial(unequal_slopes, absorbed=True), 0, SHAPES),
+    "50 clusters of sizes ∝ 1/k, with their own slopes": (
+        1000,
+        partial(unequal_slopes, absorbed=False),
+        0,
+        SHAPES,
+    ),
+    "the same, with fixed effects": (1000, partial(unequal_slopes, absorbed=True), 0, SHAPES),
     "40 clusters with their own slopes and lognormal effects": (500, cluster_slopes, 0, SHAPES),
     "two-way effects, 10 periods, clustered by unit": (
         500,
@@ -208,6 +234,7 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
         0,
         SHAPES,
     ),
+    "two-way effects, 50 clusters with lognormal weights, AR(1) at 0.9": (500, weighted_regions, 0, SHAPES),
     "two-way effects, 2 periods, clustered by unit": (400, partial(panel, periods=2, ways=1), 0, SHAPES),
     "two-way effects, 25 periods, clustered both ways": (
         1000,

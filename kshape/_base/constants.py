@@ -34,8 +34,10 @@ BANDWIDTHS = (float("inf"), 0.4, 0.2, 0.1, 0.05, 0.025)
 # They are averaged by this power of their held-out likelihood. At 1, too much weight stays on those that miss
 # a spike in the variance; picking the best alone follows the noise of rare events.
 BANDWIDTH_SHARPNESS = 2.0
-# With this many degrees of freedom of its own, a cell needs its neighbours only half as much.
+# With this many degrees of freedom of its own, a cell needs its neighbours only half as much. It needs them
+# less if they mispredict the cells whose own variance is precise: to this squared relative error.
 SELF_RELIANCE = 100.0
+PRECISE_VARIANCE = 0.1
 # A skewed window with a low mean can hide a high variance. For that reason its variance is taken to be
 # estimated from its own rows to this extent at least.
 LEAST_OWN_SHARE = 1 / 3

@@ -111,15 +111,31 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 
 def _averaged_smoother(
     kernels: np.ndarray, variance: np.ndarray, df: np.ndarray
-) -> Float[np.ndarray, "cells cells"]:
-    """Each bandwidth counts by its quasi-likelihood, with every cell predicted from the others."""
-    others = _normalised(kernels * (df * (1 - np.eye(len(df)))))
-    predicted = others @ variance + 0.01  # the variances have mean 1
+) -> tuple[Float[np.ndarray, "cells cells"], Float[np.ndarray, " cells"]]:
+    """Each bandwidth counts by its quasi-likelihood, with every cell predicted from the others. The best
+    one's predictions come too."""
+    others = kernels * (1 - np.eye(len(df)))
+    predicted = others @ (df * variance) / (others @ df).clip(min=_TINY) + 0.01  # the variances have mean 1
     loss = (variance / predicted + np.log(predicted)) @ df
     best = loss.argmin()
     dispersion = np.mean(df * (variance / predicted[best] - 1) ** 2, where=df > 0) + _TINY
     likelihood = np.exp(-constants.BANDWIDTH_SHARPNESS * (loss - loss[best]) / dispersion)
-    return np.tensordot(likelihood / likelihood.sum(), _normalised(kernels * df), 1)
+    return np.tensordot(likelihood / likelihood.sum(), _normalised(kernels * df), 1), predicted[best]
+
+
+def _self_reliance(
+    variance: np.ndarray, predicted: np.ndarray, chance: np.ndarray
+) -> Float[np.ndarray, " cells"]:
+    """The weight of a cell's own variance, whose squared relative error is `chance`, against its neighbours'.
+
+    The cells that know their own variance well show how far neighbours can be trusted.
+    """
+    precise, misfit = chance < constants.PRECISE_VARIANCE, 2 / constants.SELF_RELIANCE
+    if precise.any():
+        errors = (2 * (variance - predicted) / (variance + predicted))[precise] ** 2
+        doubt = 2 * np.mean(chance[precise] ** 2) / precise.sum()
+        misfit = max(misfit, float(beyond_chance(np.mean(errors - chance[precise]), doubt)))
+    return misfit / (misfit + chance)
 
 
 def _skewness(third: np.ndarray, ratio: float, df: np.ndarray) -> tuple[float, float]:
@@ -142,12 +158,12 @@ def smooth_noise(
     df, exposure = moments.df, moments.exposure
     unit = max(df @ moments.variance / df.sum(), _TINY**0.25)
     variance, kernels = moments.variance / unit, _kernels(position, slab)
-    smoother = _averaged_smoother(kernels, variance, df)
+    smoother, predicted = _averaged_smoother(kernels, variance, df)
     pilot = (smoother @ variance).clip(min=1e-12)
     ratio = df @ (variance / pilot) / df.sum()
     kurtosis = df @ (moments.fourth / (unit * pilot) ** 2) / df.sum() / max(ratio, 1e-100) ** 2
     skewness, margin = _skewness(moments.third / (unit * pilot) ** 1.5, ratio, df)
-    reliance = df / (df + constants.SELF_RELIANCE * max((kurtosis - 1) / 2, 1.0))
+    reliance = _self_reliance(variance, predicted, max(kurtosis - 1, 2.0) / df.clip(min=1e-100))
     smoother = np.diag(reliance) + (1 - reliance)[:, None] * smoother
     smooth = smoother @ moments.variance
     smoother[smooth < least] = 0.0  # those variances are known, not estimated
