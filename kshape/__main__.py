@@ -1,5 +1,3 @@
-import sys
+from kshape._cli import run
 
-from kshape._cli import main
-
-sys.exit(main())
+run()

@@ -12,7 +12,15 @@ import kshape as ks
 from benchmarks.awkward import AWKWARD, pvalues, unequal_clusters
 from benchmarks.power import LATTICE, distance_from_null, random_fall
 from benchmarks.textbook import autoregressive
-from kshape._uncertainty import autoregression, cell_moments, cluster_effects, persistence, smooth_noise
+from kshape._uncertainty import (
+    Clustering,
+    autoregression,
+    cell_moments,
+    cluster_effects,
+    persistence,
+    slope_variance,
+    smooth_noise,
+)
 from kshape._uncertainty.skewness import Skew, unskewed
 from kshape.studies import portfolios, regression
 
@@ -72,6 +80,48 @@ def test_a_cells_variance_is_unbiased_under_unequal_weights(rng):
     assert_allclose(moments.variance.mean(), 1, rtol=0.02)
 
 
+@pytest.mark.parametrize("power", [-0.5, 0.3])
+def test_a_heavy_rows_cell_gets_the_variance_of_heavy_rows(power, rng):
+    weight, cell = rng.lognormal(size=6400), np.arange(6400) // 8
+    moments = cell_moments(weight**power * rng.normal(size=6400), cell, 800, weight, None)
+    found = np.average(moments.variance, weights=moments.df) * moments.exposure
+    exact = np.bincount(cell, weight ** (2 + 2 * power)) / np.bincount(cell, weight) ** 2
+    assert_allclose(found, exact, rtol=0.25)
+
+
+def test_rare_values_of_x_do_not_borrow_the_variance_of_common_ones(rng):
+    x = np.repeat(np.arange(1.0, 7), [400, 200, 100, 50, 25, 12])
+    errors = [
+        regression(x, x**2 * rng.normal(size=len(x)), "increasing").to_frame()["fit_std_error"]
+        for _ in range(10)
+    ]
+    assert_allclose(
+        np.mean(errors, axis=0), np.arange(1, 7) ** 2 / np.sqrt(np.bincount(x.astype(int))[1:]), rtol=0.15
+    )
+
+
+def test_small_clusters_show_how_far_slopes_differ(rng):
+    clusters = np.repeat(np.arange(300), 3000 // np.arange(1, 301))
+    x, noise = rng.normal(size=(2, len(clusters)))
+    slopes, ones = 0.7 * rng.normal(size=300), np.ones(len(x))
+    way = Clustering(clusters, ones, ones, np.bincount(clusters), lambda: stats.norm.cdf(x))
+    fits_error = np.sin(2 * x)
+    assert_allclose(
+        slope_variance(noise + fits_error + slopes[clusters] * x, x, way), slopes.var(), rtol=0.15
+    )
+    assert slope_variance(noise + fits_error, x, way) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::kshape.KshapeWarning")
+def test_the_largest_clusters_own_slope_is_no_evidence():
+    found = []
+    for rng in map(np.random.default_rng, range(20)):
+        x, y, options = unequal_clusters(rng, 1000)
+        slopes = np.append([-1.0, -0.7], 0.7 * rng.normal(size=48))[options["clusters"]]
+        found.append(regression(x, y + slopes * x, "increasing", draws=1000, **options).rejected)
+    assert np.mean(found) <= 0.25
+
+
 def test_the_working_models_equal_their_dense_forms(rng):
     cell, mass, clusters = rng.integers(-1, 4, 6000), rng.uniform(size=6000), np.arange(6000) // 20
     columns = (cell[:, None] == np.arange(4)) * mass[:, None]
@@ -79,7 +129,7 @@ def test_the_working_models_equal_their_dense_forms(rng):
     assert_allclose(autoregression(0.9, cell[:300], 4, mass[:300]), expected, rtol=1e-5)
     effects = 2 * rng.normal(size=300)
     noise = effects[clusters] + rng.normal(size=6000)
-    variance, pattern = cluster_effects(noise, clusters, cell, 4, mass, np.ones(6000), 1)
+    variance, pattern = cluster_effects(noise, clusters, cell, 4, mass, np.ones(6000), np.full(300, 1 / 300))
     sums = columns.reshape(300, 20, 4).sum(1)
     assert_allclose(pattern, sums.T @ sums)
     assert_allclose(variance, np.mean(effects**2), rtol=0.03)

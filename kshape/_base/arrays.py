@@ -48,14 +48,14 @@ def is_batched(*values: object) -> bool:
 
 
 def on_host(*values: object) -> bool:
-    return not any(
-        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values) if type(leaf) is not np.ndarray
-    )
+    trees = [value for value in values if type(value) is not np.ndarray]  # most calls then flatten nothing
+    leaves = jax.tree.leaves(trees) if trees else ()
+    return not any(isinstance(leaf, jax.Array) for leaf in leaves if type(leaf) is not np.ndarray)
 
 
 def array_module(*values: object) -> ModuleType:
     """NumPy for host arrays, so that small algebra on them compiles nothing; otherwise jax.numpy."""
-    return np if on_host(values) else jnp
+    return np if on_host(*values) else jnp
 
 
 def jit_unless_on_host(function: Callable[P, T]) -> Callable[P, T]:
@@ -120,6 +120,14 @@ def added_at(
         return jnp.asarray(total).at[index].add(values)
     by_index = grouping(np.ones(len(index)), np.asarray(index % len(total)), len(total))
     return total + (by_index @ values.reshape(len(index), -1)).reshape(total.shape)
+
+
+def coded_labels(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
+    """The distinct labels in order, and each row's place among them. Small integers need no sort."""
+    if labels.dtype.kind != "i" or not len(labels) or labels.min() < 0 or labels.max() > 4 * len(labels):
+        return np.unique(labels, return_inverse=True)
+    present = np.bincount(labels) > 0
+    return np.flatnonzero(present).astype(labels.dtype), (np.cumsum(present) - 1)[labels]
 
 
 def weighted_gram(columns: Float[np.ndarray, "rows n"], weight: Float[np.ndarray, " rows"]) -> np.ndarray:

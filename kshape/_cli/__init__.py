@@ -1,5 +1,6 @@
 """The command line: a thin layer over the readers and the studies."""
 
+import gc
 import json
 import os
 import sys
@@ -7,10 +8,12 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from kshape._base.errors import KshapeWarning
 from kshape._cli.arguments import parsed
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def _save(figure: Any, path: Path) -> None:
@@ -65,3 +68,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def run() -> NoReturn:
+    """As a whole process. Imports make many objects and no garbage, and the exit frees them all anyway."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

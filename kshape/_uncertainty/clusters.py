@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from kshape._base import checks
-from kshape._base.arrays import Array, added_at, is_concrete, jit_unless_on_host, nan_unless, to_host
+from kshape._base.arrays import (
+    Array,
+    added_at,
+    coded_labels,
+    is_concrete,
+    jit_unless_on_host,
+    nan_unless,
+    to_host,
+)
 from kshape._fitting import Block, Rows
 from kshape._uncertainty.dependence import MAX_KEPT_UNITS, Independent, zero_covariance
 from kshape._uncertainty.estimates import Scores
@@ -110,7 +118,7 @@ class TwoWay:
 
     def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
         first, second = self.codes.T
-        pairs, both = np.unique(first * (second.max() + 1) + second, return_inverse=True)
+        pairs, both = coded_labels(first * (second.max() + 1) + second)
         # Taking away less than the intersections' covariance errs on the safe side, and needs no memory.
         overlap = Clustered(both) if len(pairs) <= _MAX_INTERSECTIONS else Independent()
         parts = [Clustered(first), Clustered(second), overlap]
@@ -147,7 +155,7 @@ def cluster_codes(name: str, clusters: Any, size: int) -> Int[Array, " rows"]:
     if missing:
         raise ValueError(f"{name} has missing values (NaN): give every row a label")
     try:
-        names, codes = np.unique(labels, return_inverse=True)
+        names, codes = coded_labels(labels)
     except TypeError:  # labels of mixed types have no order
         names, codes = np.unique(labels.astype(str), return_inverse=True)
     if len(names) < 2:

@@ -73,8 +73,10 @@ def cell_moments(
     deviation = centred(None)
     w1 = w2 = s2 = s3 = s4 = information = rows.clip(min=_TINY)
     if weight is not None:  # sums of powers of w, and of s: w times the row's standard deviation
-        for _ in range(2):
-            scale = _scale_by_weight(deviation, weight, counts)
+        scale = np.ones(len(weight))
+        for _ in range(3):
+            leverage = (rows > 1)[slot] * scale**-2 / total(scale**-2)[slot]
+            scale = _scale_by_weight(deviation / np.sqrt((1 - leverage).clip(min=0.01)), weight, counts)
             deviation = centred(scale**-2)
         deviation, s = weight * deviation, weight * scale
         powers = (weight, weight**2, s**2, s**2 * s, (s**2) ** 2, scale**-2)

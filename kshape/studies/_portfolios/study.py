@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kshape._base.arrays import Numbers
-from kshape._testing import Question, Shape
+from kshape._testing import Shape
 from kshape._uncertainty import Estimates, series_scores
 from kshape.studies._portfolios.contrasts import (
     autocorrelations,
@@ -31,11 +31,11 @@ from kshape.studies._shared.progress import now
 from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope, warn_of_unit_root
 
 
-def _mean_curves(question: Question, panel: Panel, hac: bool | int) -> Curves:
+def _mean_curves(panel: Panel, hac: bool | int) -> Curves:
     returns = panel.filled()
     means = Estimates(returns.mean(0), np.eye(len(panel.typical)))
     scores = series_scores(returns, chosen_dependence(returns, hac))
-    return difference_curves(question, scores, panel.typical, means)
+    return difference_curves(scores, panel.typical, means)
 
 
 def _report(
@@ -46,7 +46,7 @@ def _report(
     violations = findings.violations()
     if question.turns:
         turning = locate_turn(
-            question, findings.turns[0], (x, x), x, curves.derivatives[0].values, smooth=False
+            question, findings.turns[0], (x, x), x, curves.derivative(0).values, smooth=False
         )
     name = entries.name
     floors = 1e-10 * np.abs(panel.returns).max() / (np.ptp(x) or 1.0) ** np.arange(3)
@@ -123,7 +123,7 @@ def portfolios(
         entries, inputs.checked_range("x_range", x_range), question.orders[-1] + 1, inquiry.notes
     )
     now("forming the contrasts", 0.3)
-    curves = _mean_curves(question, panel, hac)
+    curves = _mean_curves(panel, hac)
     series = window_series(question, panel)
     slacks, scores = mean_slacks(series, chosen_dependence(series.slack.T, hac, int(curves.scores.lag or 0)))
     persistence = series.prior @ autocorrelations(series.slack.T) / series.prior.sum()

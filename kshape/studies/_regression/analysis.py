@@ -1,5 +1,6 @@
 """From a regression's sample to its estimates and their errors."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from kshape._fitting import Model
 from kshape._testing import Question
 from kshape._uncertainty import (
     Estimates,
@@ -42,6 +44,13 @@ class CellMeans(NamedTuple):
     plain_variance: Float[np.ndarray, " cells"]  # if the rows were independent, and had no controls
 
 
+def _derivative(
+    model: Model, points: Float[np.ndarray, "n d"], axis: int, mean: float, order: int
+) -> Estimates:
+    index = tuple(order * (k == axis) for k in range(points.shape[1]))
+    return derivative_on_host(model, points, index).shifted(mean * (order == 0))
+
+
 class Analysis(NamedTuple):
     sample: Sample
     region: Region
@@ -68,10 +77,13 @@ class Analysis(NamedTuple):
     def fit_scores(self) -> Scores:
         return self.scores().leading(self.smoother.model.basis.size)._replace(of_fit=True)
 
-    def fitted(self, order: int) -> Estimates:
-        points, _ = self.points()
-        index = tuple(order * (k == self.region.axis) for k in range(points.shape[1]))
-        return derivative_on_host(self.smoother.model, points, index).shifted(self.sample.mean * (order == 0))
+    def curve(self) -> Callable[[int], Estimates]:
+        """The fit's derivatives, by order. It holds no rows."""
+        model = self.smoother.model
+        model = dataclasses.replace(model, basis=dataclasses.replace(model.basis, effects=None))
+        return functools.cache(
+            partial(_derivative, model, self.points()[0], self.region.axis, self.sample.mean)
+        )
 
 
 def cell_errors(analysis: Analysis, design: CellDesign, means: Estimates, least: float = 0.0) -> CellMeans:

@@ -80,14 +80,13 @@ class Binned(RowSums):
         return np.block([[of_bins, cross], [cross.T, weighted_gram(self.controls, weight)]])
 
     def moments(self, inside: Bool[np.ndarray, " rows"] | None = None) -> Moments:
-        sample = self.sample
-        mass, repeats = (own if inside is None else own * inside for own in (sample.mass, sample.repeats))
-        weighted = mass * sample.y
-        target = np.concatenate([np.bincount(self.bin, weighted) @ self.features, weighted @ self.controls])
+        rows, part = slice(None) if inside is None else np.flatnonzero(inside), copy.copy(self)
+        part.bin, part.controls = self.bin[rows], self.controls.T[:, rows].T
+        mass, y = self.sample.mass[rows], self.sample.y[rows]
+        weighted = mass * y
+        target = np.append(
+            np.bincount(part.bin, weighted, len(self.x)) @ self.features, weighted @ part.controls
+        )
         return Moments(
-            repeats.sum(),
-            mass.sum(),
-            self.gram(self.features, mass),
-            target,
-            weighted @ sample.y,
+            self.sample.repeats[rows].sum(), mass.sum(), part.gram(self.features, mass), target, weighted @ y
         )

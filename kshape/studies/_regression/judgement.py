@@ -54,7 +54,7 @@ def judge(question: Question, analysis: Analysis, means: CellMeans | None) -> Ju
     sample, cells, axis = analysis.sample, analysis.cells, analysis.region.axis
     if means is None:
         points, line = analysis.points()
-        derivatives = [analysis.fitted(constraint.order) for constraint in question.constraints]
+        derivatives = list(map(analysis.curve(), (own.order for own in question.constraints)))
         orders = [constraint.along(axis, points.shape[1]) for constraint in question.constraints]
         verdict = decide_on_grid(question, derivatives, analysis.fit_scores(), points, axis, orders)
         return Judgement(

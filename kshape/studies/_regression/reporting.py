@@ -35,19 +35,19 @@ _REVERSE_TRIM = 0.1
 _DEFERRED_ROWS = 2048
 
 
-def _curves(question: Question, analysis: Analysis, means: CellMeans | None) -> Curves:
+def _curves(analysis: Analysis, means: CellMeans | None) -> Curves:
     if analysis.discrete and means is not None:
         levels = means.estimates.shifted(analysis.sample.mean)
-        return difference_curves(question, means.scores, analysis.cells.low, levels)
+        return difference_curves(means.scores, analysis.cells.low, levels)
     scores = with_smoothing_bias(analysis.smoother.model, analysis.fit_scores())
-    return Curves({order: analysis.fitted(order) for order in question.orders}, scores)
+    return Curves(analysis.curve(), scores)
 
 
-def _deferred_curves(question: Question, analysis: Analysis, means: CellMeans | None) -> Callable[[], Curves]:
-    """Those of a larger sample are made at once, or the report would keep its rows alive."""
+def _deferred_curves(analysis: Analysis, means: CellMeans | None) -> Callable[[], Curves]:
+    """A larger sample's errors are measured at once, or the report would keep its rows alive."""
     if len(analysis.residuals) <= _DEFERRED_ROWS:
-        return functools.cache(partial(_curves, question, analysis, means))
-    curves = _curves(question, analysis, means)
+        return functools.cache(partial(_curves, analysis, means))
+    curves = _curves(analysis, means)
     return lambda: curves
 
 
@@ -130,7 +130,7 @@ def _turning(
     if means is None or findings is None or not findings.turns:
         return None
     cells, (points, line) = analysis.cells, analysis.points()
-    curve, each = (means.estimates if analysis.discrete else analysis.fitted(0)).values, []
+    curve, each = (means.estimates if analysis.discrete else analysis.curve()(0)).values, []
     for number, turn in findings.turns.items():
         x, own = points[line == number, cells.axis], curve[line == number]
         each.append(
@@ -149,7 +149,7 @@ def regression_report(
 ) -> Report:
     question, sample, region, cells = inquiry.question, analysis.sample, analysis.region, analysis.cells
     points, line = analysis.points()
-    curves = _deferred_curves(question, analysis, means)
+    curves = _deferred_curves(analysis, means)
     names = sample.names
     x = points[:, region.axis]
     grid = f"{len(x)} points" + (" at quantiles" if region.grid is None else ", given")

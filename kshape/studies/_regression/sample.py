@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from kshape._base.arrays import coded_labels
 from kshape._fitting import FixedEffects
 from kshape.studies._regression.arguments import Arguments, Labels, Numeric, usable_rows
 from kshape.studies._regression.controls import (
@@ -92,7 +93,7 @@ class Sample(NamedTuple):
 
 def _stacked_codes(ways: list[Labels]) -> Int[np.ndarray, "rows ways"]:
     """Renumbered, since levels may have lost all their rows."""
-    return np.column_stack([(np.cumsum(np.bincount(way.codes) > 0) - 1)[way.codes] for way in ways])
+    return np.column_stack([coded_labels(way.codes)[1] for way in ways])
 
 
 def _with_effects(sample: Sample, ways: list[Labels]) -> Sample:

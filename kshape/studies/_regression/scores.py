@@ -78,7 +78,8 @@ class SummedScorer:
     def _sums(self, weight: np.ndarray, codes: np.ndarray, groups: int) -> Float[np.ndarray, "groups width"]:
         """Of the whitened features and the cells' dummies, less their fixed effects."""
         scorer, effects, slots = self.scorer, self.sample.effects, self.scorer.capacity + 1
-        features, dummies = self.rows.sums(weight, codes, groups), np.zeros((groups, 0))
+        features = self.rows.sums(weight, codes, groups)
+        dummies: np.ndarray = np.zeros((groups, 0))
         if scorer.capacity:
             places = codes * slots + self.extras.cell + 1
             dummies = np.bincount(places, weight, groups * slots).reshape(groups, slots)[:, 1:]

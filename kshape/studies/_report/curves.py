@@ -1,6 +1,6 @@
 """The tables of a report: the curve and its bands, where the shape fails, and the nearest curve with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +21,15 @@ _DRAWS_BEYOND_BAND = 20
 class Curves(NamedTuple):
     """The function and its tested derivatives on a grid, by order, with the scores of their errors."""
 
-    derivatives: dict[int, Estimates]
+    derivative: Callable[[int], Estimates]
     scores: Scores
 
     def bands(self, question: Question) -> dict[int, Band]:
         draws = np.clip(_DRAWS_BEYOND_BAND / question.alpha, _BAND_DRAWS, MAX_DRAWS)
         plan = make_plan(int(draws))
         return {
-            order: band(question.key, estimates, self.scores, question.alpha, plan)
-            for order, estimates in self.derivatives.items()
+            order: band(question.key, self.derivative(order), self.scores, question.alpha, plan)
+            for order in question.orders
         }
 
     def reverse_pvalue(
@@ -40,17 +40,15 @@ class Curves(NamedTuple):
     ) -> float:
         if question.has_equality:  # no sample can show that a derivative is exactly zero
             return np.nan
-        tested = [self.derivatives[constraint.order] for constraint in question.constraints]
+        tested = [self.derivative(constraint.order) for constraint in question.constraints]
         tested = [Estimates(own.values[where], own.loadings[where]) for own in tested]
         errors = [spread(self.scores, own.loadings) for own in tested]
         return float(reverse_pvalue(question, tested, errors, floors))
 
 
-def difference_curves(
-    question: Question, scores: Scores, x: Float[np.ndarray, " n"], means: Estimates
-) -> Curves:
+def difference_curves(scores: Scores, x: Float[np.ndarray, " n"], means: Estimates) -> Curves:
     """With few values of x, the derivatives are the differences between their means."""
-    return Curves({order: means.combined(divided_differences(x, order)) for order in question.orders}, scores)
+    return Curves(lambda order: means.combined(divided_differences(x, order)), scores)
 
 
 def _nearest_with_one_turn(sign: int, estimate: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -62,9 +62,7 @@ def _report(
         inquiry,
         joint.verdict,
         null=f"{question.describe('the discount factor', 'the gross return')} {where}",
-        reverse_pvalue=lambda: max(
-            curves_at(question, discount, place).reverse_pvalue(question) for place in places
-        ),
+        reverse_pvalue=lambda: max(curves_at(discount, place).reverse_pvalue(question) for place in places),
         n_obs=len(chains.date),
         n_dropped=int(filters["dates"].sum()),
         choices={"maturity": f"{maturity} days", **discount.choices, "grid": f"{len(grid)} points a state"},

@@ -1,7 +1,9 @@
 """The tables of the discount factor's report."""
 
 import dataclasses
+import functools
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -33,9 +35,8 @@ def _state_label(place: Place) -> dict[str, object]:
     return {} if place.state is None else {"state": place.state}
 
 
-def curves_at(question: Question, discount: Discount, place: Place) -> Curves:
-    derivatives = {order: discount.derivative(place.grid, place.state, order) for order in question.orders}
-    return Curves(derivatives, discount.scores)
+def curves_at(discount: Discount, place: Place) -> Curves:
+    return Curves(functools.cache(partial(discount.derivative, place.grid, place.state)), discount.scores)
 
 
 def turns_by_state(
@@ -60,7 +61,7 @@ def by_state(
     turns = turns_by_state(question, discount, places, joint)
     for number, place in enumerate(places):
         own = (joint if len(places) == 1 else joint_test(question, discount, [place])).verdict
-        curves, line = curves_at(question, discount, place), np.zeros(len(place.grid), int)
+        curves, line = curves_at(discount, place), np.zeros(len(place.grid), int)
         violations = pointwise_violations(question, place.grid, line, joint.verdict.flagged[:, number])
         table, found = curve_table(question, place.grid, line, curves, violations), violations.table()
         if place.state is not None:

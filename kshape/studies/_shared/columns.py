@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from kshape._base.arrays import coded_labels
 from kshape.studies._shared import inputs
 from kshape.studies._shared.scope import Notes
 
@@ -108,7 +109,7 @@ def label_codes(column: Column) -> tuple[Int[np.ndarray, " rows"], np.ndarray]:
     if values.dtype.kind in "iubf":
         known = ~np.ma.getmaskarray(values) & np.asarray(np.ma.getdata(values) == np.ma.getdata(values))
         codes = np.full(len(values), -1)
-        labels, codes[known] = np.unique(np.ma.getdata(values)[known], return_inverse=True)
+        labels, codes[known] = coded_labels(np.ma.getdata(values)[known])
         return codes, labels
     import pandas as pd
 
