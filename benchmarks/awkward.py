@@ -42,11 +42,13 @@ def pvalues(
     setup = Setup(hac=hac, quantile=quantile)
     analysis = analyse(first, *setup.prepared(first, arguments), setup.choices)
     give_cautions(first, analysis)
-    questions = {shape: inquiry.question for shape, inquiry in inquiries.items()}
-    return {
-        shape: float(judge(own, analysis, estimate(own, analysis))[0].pvalue)
-        for shape, own in questions.items()
-    }
+    found, means = {}, {}
+    for shape, (question, _, _) in inquiries.items():
+        kind = shape == "positive"  # only a bound on the level bears on the estimates' errors
+        if kind not in means:
+            means[kind] = estimate(question, analysis)
+        found[shape] = float(judge(question, analysis, means[kind]).verdict.pvalue)
+    return found
 
 
 def tested(sampler: Sampler, shapes: tuple[str, ...], level: float, rng: Rng, n: int) -> dict[str, float]:

@@ -32,7 +32,15 @@ from kshape._base.limits import MAX_GRID_POINTS, MAX_GRID_VALUES, checked_count
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, on_devices
 from kshape._base.pytree import pytree, static, with_attribute
 from kshape._fitting import Fit, Model, grid_caution, model_of, report_cautions
-from kshape._testing import Question, Shape, checked_axis, decide_on_grid, make_question, reverse_pvalue
+from kshape._testing import (
+    Question,
+    Shape,
+    beyond_signs,
+    checked_axis,
+    decide_on_grid,
+    make_question,
+    reverse_pvalue,
+)
 from kshape._uncertainty import (
     Estimates,
     Scores,
@@ -142,8 +150,8 @@ def _test_grid(setting: _Setting, grid: Float[jax.Array, "n d"]) -> ShapeTest:
 
 def _orders(question: Question, order: Order, axis: int, dim: int) -> tuple[int, tuple[MultiIndex, ...]]:
     """The axis along which windows have many widths, and the derivative that each constraint is about."""
-    if beyond := [own.name for own in question.constraints if own.turns or own.equal]:
-        raise ValueError(f"a penalised fit is never exactly {beyond[0]}: test that with studies.regression")
+    if shape := beyond_signs(question.constraints):
+        raise ValueError(f"a penalised fit is never exactly {shape}: test that with studies.regression")
     along = checked_axis(axis, dim)
     base = checks.multi_index(
         [int(order) * (k == along) for k in range(dim)] if isinstance(order, Integral) else order, dim

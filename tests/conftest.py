@@ -7,6 +7,9 @@ from pathlib import Path
 os.environ["JAX_NUM_CPU_DEVICES"] = "3"
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# For the workers: returning freed memory to the system would cost a page fault for every new array.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 # Most of the suite's time is compilation, and these flags halve it. Set XLA_FLAGS="" to test without them.
 os.environ.setdefault(
     "XLA_FLAGS",

@@ -139,3 +139,9 @@ def test_one_large_singular_projection_equals_scipy(rng):
     assert_allclose(
         ks.wald_statistic(root @ normals, root @ root.T, 1), np.sum((solution @ root) ** 2), rtol=1e-7
     )
+
+
+def test_a_large_projection_along_no_variance_is_infinite(rng):
+    root = rng.normal(size=(200, 150))
+    root -= root.mean(0)  # so the sum of θ is known exactly
+    assert ks.wald_statistic(root @ rng.normal(size=150) - 1, root @ root.T, 1) == np.inf

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.kernel_ridge import KernelRidge
 
 import kshape as ks
+from kshape._fitting import moments
 
 POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (3, 1), (3, 0), (2, 1)])
 KERNEL = ks.kernels.Gaussian(0.3)
@@ -144,3 +145,19 @@ def test_bad_input_names_its_cause(data, key):
 def test_without_float64_the_error_gives_the_line_to_add():
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
         ks.gram(KERNEL, jnp.zeros(2), jnp.zeros(2))
+
+
+def test_whitening_the_sums_equals_whitening_each_row(rng, monkeypatch):
+    x, control, weight = rng.uniform(-1, 1, 3000), rng.normal(size=3000), rng.uniform(size=3000)
+
+    def fitted(kernel):
+        options = {"lam": 1e-9, "rank": 12, "trend": 0, "controls": control, "sample_weight": weight}
+        return ks.fit_least_squares(kernel, ks.functional(x), np.sin(3 * x) + control, **options)
+
+    kernels = KERNEL, ks.kernels.Gaussian(0.9)  # the second's pivots are too nearly dependent
+    by_row = list(map(fitted, kernels))
+    monkeypatch.setattr(moments, "_MANY_ROWS", 0)
+    summed, unchanged = map(fitted, kernels)
+    assert 0 < np.abs(ks.predict(summed, GRID) - ks.predict(by_row[0], GRID)).max() < 1e-8
+    assert_allclose(summed.residual, by_row[0].residual, rtol=0.3)
+    assert np.array_equal(ks.predict(unchanged, GRID), ks.predict(by_row[1], GRID))

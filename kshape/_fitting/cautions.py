@@ -79,7 +79,7 @@ def grid_caution(
 ) -> Int[jax.Array, ""]:
     """For the derivative `order`. Shrinking the level changes no sign, so it may not matter at order 0."""
     model, grid, loadings, std_error = jax.lax.stop_gradient((model, grid, loadings, std_error))
-    basis, caution = model.basis, _bits(_rank_matters(model), Caution.LOW_RANK)
+    basis, caution = model.basis, fit_caution(model)
     margin = _FAR_OUTSIDE * (basis.high - basis.low)
     beyond = jnp.maximum(basis.low[None] - grid, grid - basis.high[None])
     explained = jnp.sum(basis.features(values_at(grid))[:, : len(basis.centres)] ** 2, axis=1)
@@ -87,8 +87,7 @@ def grid_caution(
     inside = jnp.all(beyond <= 0, axis=1)
     caution |= _bits(jnp.any(beyond > margin[None]) | jnp.any(unreached & ~inside), Caution.OUTSIDE_DATA)
     caution |= _bits(jnp.any(unreached & inside), Caution.SHORT_LENGTHSCALE)
-    flat = _flat_axes(basis)
-    caution |= _bits(flat.all() | jnp.any(flat & (np.array(order) > 0)), Caution.LONG_LENGTHSCALE)
+    caution |= _bits(jnp.any(_flat_axes(basis) & (np.array(order) > 0)), Caution.LONG_LENGTHSCALE)
     if basis.trend is None and not model.centred:
         # A constant among the controls takes the level for itself.
         matters = any(order) | (level_matters & (basis.n_controls == 0))

@@ -88,8 +88,11 @@ class Basis:
             parts.insert(0, apply(obs, lambda x, order: jax.vmap(differentiate(self._trend_at, order))(x)))
         return jnp.concatenate(parts, axis=1)
 
-    def features(self, obs: Observations, controls: Array | None = None) -> Float[jax.Array, "rows m"]:
-        kernel_part = cross_gram(self.kernel, obs, self.centres) @ self.whitening
+    def features(
+        self, obs: Observations, controls: Array | None = None, *, whitened: bool = True
+    ) -> Float[jax.Array, "rows m"]:
+        kernel_part = cross_gram(self.kernel, obs, self.centres)
+        kernel_part = kernel_part @ self.whitening if whitened else kernel_part
         return jnp.concatenate([kernel_part, self.free_columns(obs, controls)], axis=1)
 
     def before_effects(self, block: Block) -> Float[Array, "rows m"]:

@@ -1,6 +1,7 @@
 """One pass over the rows gives the moments from which either objective is solved, at any λ."""
 
 import operator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, Scalar, array_module, on_host, stacked_map
+from kshape._base.arrays import Array, Scalar, array_module, is_concrete, on_host, stacked_map
 from kshape._fitting.features import Basis
 from kshape._fitting.rows import Block, Rows
+
+_MANY_ROWS = 100_000
+_MOST_MAGNIFICATION = 1e6
+_MEASURED_STEP = 17  # where rows are not whitened, what the pivots miss is measured on one in so many
 
 
 class Quadratic(NamedTuple):
@@ -72,14 +77,18 @@ def _zeros(size: int, lead: tuple[int, ...] = ()) -> Moments:
     return Moments(*(np.zeros(lead + shape) for shape in ((), (), (size, size), (size,), ())))
 
 
-def _pass_step(basis: Basis, total: Pass, block: Block) -> tuple[Pass, None]:
-    features = basis.features(block.obs, block.controls)
+def _pass_step(whitened: bool, basis: Basis, total: Pass, block: Block) -> tuple[Pass, None]:
+    features = basis.features(block.obs, block.controls, whitened=whitened)
+    measured = block, features
+    if not whitened:
+        some = jax.tree.map(lambda leaf: leaf[::_MEASURED_STEP], block)
+        measured = some, basis.features(some.obs, some.controls)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(block)]).all()
     constant = block.obs._of_constant
     weighted = row_weights(block) * constant
     part = Pass(
         _block_moments(block, basis.within(features, block)),
-        basis.unexplained(*jax.lax.stop_gradient((block, features))),
+        basis.unexplained(*jax.lax.stop_gradient(measured)),
         1.0 - (finite & jnp.all(row_weights(block) >= 0)),
         sum(row_weights(block) @ jnp.abs(term.weights).sum(1) for term in block.obs.terms),
         Constant(weighted @ features, 0.0 if block.y is None else weighted @ block.y, weighted @ constant),
@@ -87,12 +96,36 @@ def _pass_step(basis: Basis, total: Pass, block: Block) -> tuple[Pass, None]:
     return jax.tree.map(jnp.add, total, part), None
 
 
+_PASS_STEPS = {whitened: partial(_pass_step, whitened) for whitened in (False, True)}
+
+
+def _can_whiten_sums(rows: Rows, basis: Basis) -> bool:
+    """Whitening the sums, in place of each row, halves the work. It magnifies their rounding error by the
+    square of the whitening, so it suits only pivots that are far from dependent."""
+    if rows.size < _MANY_ROWS or not is_concrete(basis):
+        return False
+    return bool(np.square(basis.whitening).sum(0).max() < _MOST_MAGNIFICATION)
+
+
+@jax.jit
+def _whitened(basis: Basis, raw: Pass) -> Pass:
+    pivots = len(basis.centres)
+    matrix = jnp.eye(basis.size).at[:pivots, :pivots].set(basis.whitening)
+    second = matrix.T @ raw.moments.second @ matrix
+    return raw._replace(
+        moments=raw.moments._replace(second=(second + second.T) / 2, target=raw.moments.target @ matrix),
+        constant=raw.constant._replace(with_features=raw.constant.with_features @ matrix),
+    )
+
+
 def full_pass(rows: Rows, basis: Basis, n_terms: int) -> Pass:
     zero = np.zeros(())
     start = Pass(
         _zeros(basis.size), np.zeros((n_terms, 2)), zero, zero, Constant(np.zeros(basis.size), zero, zero)
     )
-    return rows.fold(_pass_step, basis, start).total
+    if _can_whiten_sums(rows, basis):
+        return _whitened(basis, rows.fold(_PASS_STEPS[False], basis, start).total)
+    return rows.fold(_PASS_STEPS[True], basis, start).total
 
 
 def _moment_step(basis: Basis, total: Moments, block: Block) -> tuple[Moments, None]:

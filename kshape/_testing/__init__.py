@@ -17,7 +17,15 @@ from kshape._testing.cell_windows import (
 from kshape._testing.cone.wald import WaldTest, chibar_weights, wald_statistic, wald_test
 from kshape._testing.engine import decide, decide_on_grid, reverse_pvalue
 from kshape._testing.evidence import Slacks, Verdict
-from kshape._testing.hypotheses import Constraint, Question, Shape, checked_axis, make_question, parse_shape
+from kshape._testing.hypotheses import (
+    Constraint,
+    Question,
+    Shape,
+    beyond_signs,
+    checked_axis,
+    make_question,
+    parse_shape,
+)
 from kshape._testing.turns import Extents, Turn, decide_turns
 
 __all__ = [
@@ -30,6 +38,7 @@ __all__ = [
     "Verdict",
     "WaldTest",
     "Windows",
+    "beyond_signs",
     "bumps",
     "cell_windows",
     "checked_axis",

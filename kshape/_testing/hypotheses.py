@@ -96,6 +96,11 @@ def parse_shape(shape: Shape) -> tuple[Constraint, ...]:
     )
 
 
+def beyond_signs(constraints: Sequence[Constraint]) -> str | None:
+    """The first shape that is a turn or an equality."""
+    return next((own.name for own in constraints if own.kind != "sign"), None)
+
+
 def _checked_bounds(bound: Numbers, names: list[str]) -> Float[Array, " constraints"]:
     bounds = checks.finite_array("bound", bound)
     several_orders = len({_SHAPES[name][0] for name in names}) > 1
@@ -177,8 +182,8 @@ def make_question(
         raise ValueError(f"method must be one of {METHODS}, got {method!r}")
     if method != "paper" and (ridge is not None or solver != "exact"):
         raise ValueError('ridge and solver belong to the Wald test: add method="paper"')
-    if method == "paper" and (beyond := [own.name for own in constraints if own.turns or own.equal]):
-        raise ValueError(f"the paper has no test of {beyond[0]!r}: use the default method")
+    if method == "paper" and (name := beyond_signs(constraints)):
+        raise ValueError(f"the paper has no test of {name!r}: use the default method")
     return Question(
         key=checks.checked_key(key),
         bounds=_checked_bounds(bound, _shape_names(shape)),

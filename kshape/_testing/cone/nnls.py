@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from kshape._base.loops import fori_loop
-from kshape._testing.cone import active_set, gradient
+from kshape._testing.cone import active_set, gradient, interior
 from kshape._testing.cone.problem import Batch, Problem, certified, queued
 
 SOLVERS = ("exact", "jaxopt")
 _FINISH_ROUNDS = 4
 _FEW_SLOTS, _MANY_SLOTS = 16, 40
 _FACTORED_SLOTS = 64
-_UPDATED_SLOTS = 320
+_FEW_FACTORED_SLOTS = 32
 
 Stage = Callable[[Problem, jax.Array, jax.Array], jax.Array]
 
@@ -101,13 +101,9 @@ def solve_one(problem: Problem, t: jax.Array, solver: str) -> tuple[jax.Array, j
     if solver != "exact":
         return jax.tree.map(lambda leaf: leaf[0], solve(problem, t[None], solver))
     start = jnp.where(gradient.suits(problem), gradient.accelerated(problem, t[None])[0], 0.0)
-    if len(t) > 2 * _FACTORED_SLOTS:  # updating an inverse is then far cheaper than a new factor at each step
-        alone = Batch(
-            start[None],
-            (~gradient.suits(problem) & jnp.isfinite(t).all() & jnp.isfinite(problem.gram).all())[None],
-        )
-        start = active_set.with_slots(problem, t[None], alone, slots=min(len(t), _UPDATED_SLOTS), width=1).u[
-            0
-        ]
-    u = _refactoring(problem, t, start)
+    if len(t) > 2 * _FACTORED_SLOTS:
+        start = active_set.refactoring(problem, t, start, _FEW_FACTORED_SLOTS)
+        large = ~certified(problem.gram, t, start) & ~gradient.suits(problem)
+        start = jnp.where(large, interior.near_minimum(problem.gram, t, large), start)
+    u = active_set.refactoring(problem, t, start)
     return u, certified(problem.gram, t, u)
