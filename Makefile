@@ -30,5 +30,5 @@ $(VENV)/has-kshape: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e ".[$*]"
+	$(BIN)/pip install -q --no-compile -e ".[$*]"
 	touch $@ $(VENV)/has-kshape

@@ -50,6 +50,11 @@ def monte_carlo_options(description: str | None) -> argparse.Namespace:
     return options.parse_args()
 
 
+def fewer(options: argparse.Namespace, share: float) -> argparse.Namespace:
+    """For slow cells."""
+    return argparse.Namespace(**vars(options) | {"replications": round(share * options.replications)})
+
+
 def _start_worker(counter: Any) -> None:
     with counter.get_lock():
         number, counter.value = counter.value, counter.value + 1

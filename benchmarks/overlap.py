@@ -11,7 +11,7 @@ from scipy import stats
 
 import kshape as ks
 from benchmarks import harness
-from benchmarks.sdf import FALLING, FLAT, pvalues
+from benchmarks.sdf import DRAWS, FALLING, FLAT, pvalues
 from kshape.options._markets import _lognormal_calls
 
 WEEKS, PRICED = 780, 0.2
@@ -43,6 +43,17 @@ def black_scholes(
     return pd.DataFrame(
         table | {name: np.tile(values, len(start)) for name, values in by_strike.items()}
     ).assign(forward=1.0, discount=1.0)
+
+
+def with_discount_factor(
+    rng: np.random.Generator, factor: Callable[[np.ndarray], np.ndarray], dates: int
+) -> pd.DataFrame:
+    """The same options on disjoint dates, with returns drawn so that M is a multiple of `factor`."""
+    quotes, normal = black_scholes(rng, 20, PRICED, weeks=4 * dates), np.linspace(-5, 5, 4000)
+    deviation = PRICED * np.sqrt(20 / 260)
+    returns = np.exp(deviation * normal - deviation**2 / 2)
+    chance = stats.norm.pdf(normal) / factor(returns)
+    return quotes.assign(settlement=np.repeat(rng.choice(returns, dates, p=chance / chance.sum()), 32))
 
 
 def listed(shape: str, rng: np.random.Generator, every: int, maturity: int = 28) -> pd.DataFrame:
@@ -91,6 +102,18 @@ def replicate_power(rng: np.random.Generator, spacing: str) -> dict[str, float]:
     }
 
 
+def replicate_kink(rng: np.random.Generator, dates: int) -> dict[str, float]:
+    quotes = with_discount_factor(rng, lambda r: 1 + 25 * np.maximum(0.97 - r, 0), dates)
+    found = {}
+    for null in FALLING:
+        report = ks.studies.sdf(quotes, null, seed=int(rng.integers(2**31)), draws=DRAWS)
+        found |= {
+            null: report.pvalue,
+            f"{null}, unwarned": 1.0 if "ripple" in str(report.notes) else report.pvalue,
+        }
+    return found
+
+
 def size_cells() -> list[harness.Cell]:
     """Flat markets at every spacing, with and without a state. The others have a state on weekly dates
     alone."""
@@ -109,7 +132,7 @@ def run(
 ) -> dict[harness.Cell, dict[str, np.ndarray]]:
     """Daily dates and states are slow, and get two fifths of the replications."""
     slow = [cell for cell in cells if "daily" in cell or "vix" in cell]
-    fewer = argparse.Namespace(**vars(options) | {"replications": 2 * options.replications // 5})
+    fewer = harness.fewer(options, 0.4)
     results = harness.run_cells(name, replicate, [cell for cell in cells if cell not in slow], options)
     results |= harness.run_cells(name, replicate, slow, fewer)
     return {cell: results[cell] for cell in cells if cell in results}
@@ -136,6 +159,14 @@ def main() -> None:
         ).items()
     ]
     harness.publish("overlap-size", harness.table(["market", "dates", "state", *FLAT], rows), options)
+
+    results = harness.run_cells("kink", replicate_kink, [(300,), (2000,)], harness.fewer(options, 0.8))
+    rows = [[f"{dates:,}", *map(harness.rejection_rate, own.values())] for (dates,), own in results.items()]
+    harness.publish(
+        "kink",
+        harness.table(["dates", "decreasing", "with no warning", "convex", "with no warning"], rows),
+        options,
+    )
 
 
 if __name__ == "__main__":

@@ -100,10 +100,6 @@ def result(test: str, rng: Rng, x: np.ndarray, y: np.ndarray, shape: str) -> dic
     return {test: binstest(x, y, shape, int(rng.integers(2**31)))}
 
 
-def quarter(options: argparse.Namespace) -> argparse.Namespace:
-    return argparse.Namespace(**vars(options) | {"replications": options.replications // 4})
-
-
 def side_by_side(
     name: str, replicate: Any, cells: list[harness.Cell], ours: argparse.Namespace, theirs: argparse.Namespace
 ) -> dict[harness.Cell, dict[str, np.ndarray]]:
@@ -130,7 +126,7 @@ def replicate_named(test: str, rng: Rng, name: str) -> dict[str, float]:
 
 def falls_table(options: argparse.Namespace) -> str:
     cells = list(itertools.product(("increasing", "convex"), WIDTHS, SIZES))
-    results, rows = side_by_side("falls", replicate_fall, cells, options, quarter(options)), {}
+    results, rows = side_by_side("falls", replicate_fall, cells, options, harness.fewer(options, 0.25)), {}
     for (shape, width, _), own in results.items():
         rows.setdefault((shape, width), [shape, width]).extend(map(harness.rejection_rate, own.values()))
     header = [f"{test}, N = {n:,}" for n in SIZES for test in ("kshape", "binstest")]
@@ -139,9 +135,9 @@ def falls_table(options: argparse.Namespace) -> str:
 
 def named_table(options: argparse.Namespace) -> str:
     results = side_by_side(
-        "named", replicate_named, [(name,) for name in OUTCOMES], options, quarter(options)
+        "named", replicate_named, [(name,) for name in OUTCOMES], options, harness.fewer(options, 0.25)
     )
-    fewer = quarter(options)
+    fewer = harness.fewer(options, 0.25)
     results |= side_by_side("named", replicate_named, [(name,) for name in CURVES], fewer, fewer)
     rows = []
     for (name,), own in results.items():

@@ -1,5 +1,4 @@
-"""Turns, lines, groups, quantiles and higher derivatives: level and power, beside other tests. All
-simulated."""
+"""Turns, lines, groups, quantiles and higher derivatives: level and power in simulated data."""
 
 import argparse
 import itertools
@@ -13,7 +12,8 @@ import numpy as np
 import kshape as ks
 from benchmarks import harness, rivals
 from benchmarks.awkward import pvalues
-from benchmarks.power import bump, quarter, side_by_side
+from benchmarks.other_studies import other_studies
+from benchmarks.power import bump, side_by_side
 from benchmarks.textbook import DRAWS, Rng
 
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -64,7 +64,7 @@ def replicate_turn(rng: Rng, name: str) -> dict[str, float]:
 
 def turns(options: argparse.Namespace) -> str:
     results, tests, rows = (
-        harness.run_cells("turns", replicate_turn, [(name,) for name in TURNS], options),
+        harness.run_cells("turns", replicate_turn, [(name,) for name in TURNS], harness.fewer(options, 0.5)),
         ("reverse", "two lines", "quadratic"),
         [],
     )
@@ -119,7 +119,9 @@ def replicate_equality(test: str, rng: Rng, shape: str, name: str) -> dict[str, 
 
 
 def equalities(options: argparse.Namespace) -> str:
-    results = side_by_side("equalities", replicate_equality, list(EQUALITIES), options, quarter(options))
+    results = side_by_side(
+        "equalities", replicate_equality, list(EQUALITIES), options, harness.fewer(options, 0.25)
+    )
     rows = [[*cell, *map(harness.rejection_rate, own.values())] for cell, own in results.items()]
     return harness.table(["null", "truth", "kshape", "t-test of the next term", "binstest"], rows)
 
@@ -147,7 +149,7 @@ def replicate_quantile(rng: Rng, name: str, level: float) -> dict[str, float]:
 
 def quantile_levels(options: argparse.Namespace) -> str:
     cells = [*itertools.product(OUTCOMES, LEVELS), ("Cauchy, a control and 50 clusters", 0.5)]
-    results = harness.run_cells("quantile-size", replicate_quantile, cells, options)
+    results = harness.run_cells("quantile-size", replicate_quantile, cells, harness.fewer(options, 0.4))
     rows = [[*cell, *map(harness.rejection_rate, own.values())] for cell, own in results.items()]
     return harness.table(["outcome", "quantile", "increasing", "convex"], rows)
 
@@ -167,8 +169,9 @@ def replicate_quantile_power(test: str, rng: Rng, name: str, level: float) -> di
 
 
 def quantile_powers(options: argparse.Namespace) -> str:
-    cells, fewer = list(itertools.product(FALLS, (0.5, 0.9))), quarter(options)
-    results = side_by_side("quantile-power", replicate_quantile_power, cells, fewer, fewer)
+    cells = list(itertools.product(FALLS, (0.5, 0.9)))
+    ours, theirs = harness.fewer(options, 0.2), harness.fewer(options, 0.1)
+    results = side_by_side("quantile-power", replicate_quantile_power, cells, ours, theirs)
     rows = [[*cell, *map(harness.rejection_rate, own.values())] for cell, own in results.items()]
     return harness.table(["truth", "quantile", "kshape", "binstest"], rows)
 
@@ -191,7 +194,9 @@ def replicate_groups(rng: Rng, name: str) -> dict[str, float]:
 
 
 def groups(options: argparse.Namespace) -> str:
-    results = harness.run_cells("groups", replicate_groups, [(name,) for name in GROUPS], options)
+    results = harness.run_cells(
+        "groups", replicate_groups, [(name,) for name in GROUPS], harness.fewer(options, 0.5)
+    )
     rows = [[*cell, *map(harness.rejection_rate, own.values())] for cell, own in results.items()]
     return harness.table(
         ["truth, apart from shifts", '"increasing" rejected', "parallel curves rejected"], rows
@@ -239,7 +244,7 @@ def derivatives(options: argparse.Namespace) -> str:
 
 def main() -> None:
     options = harness.monte_carlo_options(__doc__)
-    for table in (derivatives, turns, equalities, quantile_levels, quantile_powers, groups):
+    for table in (derivatives, turns, equalities, other_studies, quantile_levels, quantile_powers, groups):
         if re.search(options.tables, table.__name__):
             harness.publish(table.__name__.replace("_", "-"), table(options), options)
 

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.overlap import black_scholes
+import kshape as ks
+from benchmarks.overlap import black_scholes, with_discount_factor
 from kshape._uncertainty import spread
 from kshape.options import BlackScholes, ListedMarket, VolatilityStates, chains
 from kshape.studies import sdf
@@ -183,3 +184,17 @@ def test_the_skewness_of_a_tail_payoff_comes_from_the_quotes():
     found = spread(discount.scores, direction).skew.gamma * np.sqrt(len(discount.chains.date))
     assert stats.skew(payoff) > 1.5
     assert_allclose(found, stats.skew(payoff), rtol=0.25)
+
+
+def test_a_rejection_that_a_ripple_could_explain_warns(rng):
+    quotes = with_discount_factor(rng, lambda r: 1 + 25 * np.maximum(0.97 - r, 0), 2000)
+    with pytest.warns(ks.KshapeWarning, match="ripple"):
+        assert ks.studies.sdf(quotes, "decreasing", alpha=0.9).rejected
+    assert not ks.studies.sdf(quotes, "increasing").notes
+
+
+def test_a_windows_estimate_is_the_slope_of_minus_the_reciprocal(rng):
+    report = ks.studies.sdf(with_discount_factor(rng, lambda r: 1 / (1 + 3.5 * (r - 1)), 2000), "increasing")
+    windows = report.to_frame("windows")
+    assert abs(windows["estimate"][(windows["high"] - windows["low"]).idxmax()] + 3.5) < 1
+    assert any("deciding" in part.get_label() for part in report.plot().axes[1].collections)

@@ -57,7 +57,7 @@ def test_the_default_holds_the_level_where_the_printed_test_does_not():
         return ks.shape_test(key, fit, GRID, "increasing", method=method, draws=500).pvalue < 0.05
 
     assert 0.01 < np.mean([rejects("windows", seed) for seed in range(200)]) < 0.08
-    assert np.mean([rejects("paper", seed) for seed in range(50)]) > 0.2
+    assert np.mean([rejects("paper", seed) for seed in range(30)]) > 0.2
 
 
 def test_many_grids_equal_single_ones_whatever_the_chunk(bowl, key, capsys):

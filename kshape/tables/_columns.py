@@ -46,11 +46,21 @@ def naming(source: Source) -> Iterator[None]:
         raise ValueError(f"{source}: {error}") from None
 
 
+def _count_reaches(fits: Callable[[str], bool], texts: np.ndarray, needed: int) -> bool:
+    """It looks no further than it must, since trying to parse is slow."""
+    found = 0
+    for seen, text in enumerate(texts):
+        if found >= needed or found + len(texts) - seen < needed:
+            break
+        found += fits(text)
+    return found >= needed
+
+
 def _kind(cells: pd.Series) -> str:
     texts = coded_series(cells).texts[:100]
-    if cells.dtype.kind in "fiub" or 2 * sum(map(is_number, texts)) >= len(texts):
+    if cells.dtype.kind in "fiub" or _count_reaches(is_number, texts, (len(texts) + 1) // 2):
         return "numbers"
-    return "dates" if 2 * sum(map(is_date, texts)) > len(texts) else "text"
+    return "dates" if _count_reaches(is_date, texts, len(texts) // 2 + 1) else "text"
 
 
 class Columns:

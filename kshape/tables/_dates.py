@@ -89,8 +89,11 @@ def iso_dates(texts: np.ndarray) -> np.ndarray | None:
 def whole_days(stamps: np.ndarray) -> np.ndarray:
     """Without the time of day, in seconds. NumPy's own casts between units take several times as long."""
     stamps = stamps.astype("datetime64[s]", copy=False)
-    floored = stamps.view(np.int64) // _SECONDS_IN_DAY * _SECONDS_IN_DAY
-    return np.where(np.isnat(stamps), stamps, floored.view(stamps.dtype))
+    floored = stamps.view(np.int64) // _SECONDS_IN_DAY
+    floored *= _SECONDS_IN_DAY
+    days = floored.view(stamps.dtype)
+    days[np.isnat(stamps)] = NOT_A_DATE
+    return days
 
 
 def day_counts(texts: np.ndarray) -> np.ndarray | None:

@@ -106,9 +106,8 @@ def _delimiter(lines: list[str]) -> str:
         return declared[1]
 
     def agreement(delimiter: str) -> int:
-        rows = (
-            next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines
-        )
+        split = (line[:100_000] for line in lines if delimiter in line)
+        rows = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in split)
         return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
 
     scores = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS}

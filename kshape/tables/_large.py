@@ -22,7 +22,7 @@ from kshape.tables._columns import Columns, Dialect, table_in
 from kshape.tables._files import Sheet, Source, decoded, read_sheet, text_sheet, typed_sheet
 from kshape.tables._layout import Layout, locate_table
 from kshape.tables._numbers import decimal_marks, is_number
-from kshape.tables._parsing import FEW_TEXTS, BlockParser, Part
+from kshape.tables._parsing import FEW_TEXTS, BlockParser, Part, Types
 from kshape.tables._texts import Coded, cleaned, coded
 
 _SAMPLE_BYTES = 2**18
@@ -47,9 +47,13 @@ def _summed(notes: list[str]) -> list[str]:
     return others + [f"{count:,}{reason}{ending}" for reason, (count, ending) in totals.items()]
 
 
+def _threads() -> int:
+    return min(pa.cpu_count(), _MOST_THREADS)
+
+
 def _parts(parse: Callable[[Lines], T], lines: Iterable[Lines]) -> Iterator[T]:
     """In order. A few blocks are parsed at once, while the next is read."""
-    threads, pending = min(pa.cpu_count(), _MOST_THREADS), collections.deque[Future[T]]()
+    threads, pending = _threads(), collections.deque[Future[T]]()
     with ThreadPoolExecutor(threads) as pool:
         for block in lines:
             pending.append(pool.submit(parse, block))
@@ -93,7 +97,7 @@ class _LargeText(Columns):
 
     def strings(self, column: int) -> pa.ChunkedArray:
         cells = self._cells(column)
-        return super().strings(column) if cells.type == FEW_TEXTS else cleaned(cells)
+        return super().strings(column) if cells.type == FEW_TEXTS else cells
 
     def _typed_numbers(self, column: int) -> np.ndarray | None:
         if self._mark is None:
@@ -120,6 +124,14 @@ class _LargeText(Columns):
     def _text_type(self, column: int) -> pa.DataType:
         return FEW_TEXTS if 4 * self._body[column].nunique() < len(self._body) else pa.large_string()
 
+    def _parsed(self, types: Types, block: Lines) -> tuple[Part, list[str]]:
+        """Runs on a thread of its own, so columns of many texts are cleaned here."""
+        part, notes = self._parser.parse(block, types)
+        for column, cells in part.cells.items():
+            if types[column] == pa.large_string():
+                part.cells[column] = cleaned(cells)
+        return part, notes
+
     def load(self, numbers: Iterable[int], others: Iterable[int]) -> None:
         if self._mark is None:
             numbers, others = (), (*numbers, *others)
@@ -130,7 +142,7 @@ class _LargeText(Columns):
             return
         read = blocks(self._source, self._dialect.encoding, self._first_line, self._dialect.progress)
         lines, notes = list[pd.Index](), list[str]()
-        for part, own_notes in _parts(partial(self._parser.parse, types=types), read):
+        for part, own_notes in _parts(partial(self._parsed, types), read):
             notes += own_notes
             if len(part.lines):
                 lines.append(part.lines)
@@ -140,15 +152,21 @@ class _LargeText(Columns):
                     pieces.append(part.cells[column])
         self._lines = lines[0].append(lines[1:])
         self._texts |= {column: _chained(pieces) for column, pieces in as_text.items()}
-        while as_numbers:  # one at a time, so that the table is never held twice
-            column, pieces = as_numbers.popitem()
-            error = next((piece for piece in pieces if isinstance(piece, ValueError)), None)
-            self._numbers[column] = error or np.require(_chained(pieces).to_numpy(), requirements="W")
+        with ThreadPoolExecutor(_threads()) as pool:
+            self._numbers |= zip(as_numbers, pool.map(_joined_numbers, as_numbers.values()), strict=True)
         self.notes += _summed(notes)
 
 
 def _chained(pieces: list[pa.ChunkedArray]) -> pa.ChunkedArray:
     return pa.chunked_array([chunk for piece in pieces for chunk in piece.chunks])
+
+
+def _joined_numbers(pieces: list[pa.ChunkedArray]) -> np.ndarray | ValueError:
+    """It empties `pieces`, so that the table is never held twice."""
+    error = next((piece for piece in pieces if isinstance(piece, ValueError)), None)
+    values = error or np.require(_chained(pieces).to_numpy(), requirements="W")
+    pieces.clear()
+    return values
 
 
 class _LargeParquet(Columns):

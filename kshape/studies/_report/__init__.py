@@ -4,12 +4,13 @@ from kshape.studies._report.curves import Curves, curve_table, difference_curves
 from kshape.studies._report.findings import Claims, Findings, claims_of, judge_windows
 from kshape.studies._report.groups import grouped_report
 from kshape.studies._report.lazy import Tables
-from kshape.studies._report.picture import Picture, Table, joined, one_row
+from kshape.studies._report.picture import ALL_STATES, Picture, Table, joined, one_row, state_name
 from kshape.studies._report.report import Report, make_report
 from kshape.studies._report.turning import Turning, locate_turn, together, turn_columns
 from kshape.studies._report.violations import Violations, merged_violations, pointwise_violations
 
 __all__ = [
+    "ALL_STATES",
     "Claims",
     "Curves",
     "Findings",
@@ -30,6 +31,7 @@ __all__ = [
     "merged_violations",
     "one_row",
     "pointwise_violations",
+    "state_name",
     "together",
     "turn_columns",
 ]

@@ -37,7 +37,7 @@ def claims_of(
 class Findings(NamedTuple):
     verdict: Verdict
     claims: Claims
-    slack: Float[np.ndarray, " windows"]  # in the derivative's units; NaN if it was tested in others
+    slack: Float[np.ndarray, " windows"]  # in the derivative's units
     turns: dict[int, Turn]  # by line, for a shape that turns
 
     def violations(self) -> Violations:

@@ -8,6 +8,11 @@ from jaxtyping import Int
 
 Table = dict[str, np.ndarray]
 QUANTITIES = ("fit", "slope", "curvature")
+ALL_STATES = "all states"
+
+
+def state_name(label: str, state: object) -> str:
+    return f"{label} = {state:.4g}"
 
 
 def joined(tables: Sequence[Table]) -> Table:

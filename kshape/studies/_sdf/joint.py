@@ -25,7 +25,6 @@ from kshape.studies._sdf.discount import Discount
 from kshape.studies._sdf.places import Place
 
 _WINDOW_CELLS = 16
-_KEPT_BY_RECIPROCAL = ("increasing", "decreasing", "constant", "u-shaped", "inverted-u")
 
 
 class _Averages(NamedTuple):
@@ -34,6 +33,7 @@ class _Averages(NamedTuple):
     slack: Estimates
     prior: Float[Array, " windows"]
     covered: Bool[Array, "windows n"]
+    unit: Float[Array, " windows"]  # the slack that an average derivative of 1 would have
 
 
 def _windows(place: Place, constraint: Constraint) -> Windows:
@@ -73,7 +73,7 @@ def _averages(
     # Scaled to like variances, so that summing over states weights them alike.
     scale = constraint.sign / np.sqrt(np.where(precision > 0, precision, np.inf))
     slack = values.combined(scale[:, None] * contrasts).shifted(-scale * precision * bound)
-    return _Averages(slack, prior * (precision > 0), weight > 0)
+    return _Averages(slack, prior * (precision > 0), weight > 0, np.sqrt(precision))
 
 
 def _in_place(discount: Discount, place: Place, constraint: Constraint, bound: Scalar) -> _Averages:
@@ -81,7 +81,8 @@ def _in_place(discount: Discount, place: Place, constraint: Constraint, bound: S
 
     It rises exactly where M falls. It is convex if M is concave, but not only then, so M is tested too.
     """
-    if bound != 0 or constraint.name not in ("concave", *_KEPT_BY_RECIPROCAL):
+    concave = constraint.order == 2 and constraint.sign < 0  # which a line is too
+    if bound != 0 or not (concave or constraint.order == 1):
         return _averages(discount, place, constraint, bound, reciprocal=False)
     of_reciprocal = _averages(discount, place, constraint, bound, reciprocal=True)
     if constraint.order == 1:
@@ -164,6 +165,6 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> J
             findings.verdict.flagged & (shape_of == shape) & claims.places.lines[:, place]
         ]
         flagged[shape, place] = covered[innermost(covered)].any(0)
-    # The windows' averages are of M or of 1/M, each on a scale of its own.
-    unscaled = findings._replace(slack=np.full(len(shape_of), np.nan))
-    return Joint(findings.verdict._replace(flagged=flagged), unscaled)
+    return Joint(
+        findings.verdict._replace(flagged=flagged), findings._replace(slack=findings.slack / every.unit)
+    )

@@ -12,6 +12,7 @@ from kshape._testing import Question, parse_shape
 from kshape._uncertainty import make_plan
 from kshape.options._chains import Chains
 from kshape.studies._report import (
+    ALL_STATES,
     Curves,
     Table,
     Turning,
@@ -20,6 +21,7 @@ from kshape.studies._report import (
     locate_turn,
     one_row,
     pointwise_violations,
+    state_name,
     turn_columns,
 )
 from kshape.studies._sdf.discount import Discount
@@ -66,7 +68,7 @@ def by_state(
         table, found = curve_table(question, place.grid, line, curves, violations), violations.table()
         if place.state is not None:
             table = {"state": np.full(len(place.grid), place.state)} | table
-            found["where"] = np.full(len(violations.low), f"{name} = {place.state:.4g}")
+            found["where"] = np.full(len(violations.low), state_name(name, place.state))
         row = {
             "low": place.grid[0],
             "high": place.grid[-1],
@@ -84,7 +86,7 @@ def by_state(
     tables = {"states": joined(rows), "curve": joined(curve_tables), "violations": joined(violation_tables)}
 
     def where(lines: np.ndarray) -> str:
-        return f"{name} = {places[lines.argmax()].state:.4g}" if lines.sum() == 1 else "all states"
+        return state_name(name, places[lines.argmax()].state) if lines.sum() == 1 else ALL_STATES
 
     if joint.findings is not None:
         tables["windows"] = joint.findings.table(None if places[0].state is None else where)

@@ -1,13 +1,12 @@
 """A curve and its tested derivatives, with the windows that decided the test."""
 
-from statistics import NormalDist
-
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kshape.studies._report.picture import QUANTITIES, Scene, Table
+from kshape.studies._report.plots.deciding import draw_deciding
 from kshape.studies._report.plots.parts import (
     COLOURS,
     as_text,
@@ -19,7 +18,6 @@ from kshape.studies._report.plots.parts import (
 
 _FLARE = 4
 _MAX_NAMED_LINES = 8
-_MAX_DECIDING = 3
 _GROUPS_IN_A_ROW = 4
 
 
@@ -55,49 +53,6 @@ def _draw_lines(panels: dict[int, Axes], scene: Scene) -> None:
             )
 
 
-def _deciding(windows: Table, order: int) -> list[int]:
-    """The strongest that do not overlap."""
-    chosen: list[int] = []
-    usable = np.flatnonzero(
-        windows["deciding"] & (windows["order"] == order) & np.isfinite(windows["estimate"])
-    )
-    for row in usable[np.argsort(windows["z"][usable])]:
-        if all(
-            windows["low"][row] >= windows["high"][k] or windows["high"][row] <= windows["low"][k]
-            for k in chosen
-        ):
-            chosen.append(row)
-    return chosen[:_MAX_DECIDING]
-
-
-def _draw_deciding(axes: Axes, scene: Scene, order: int) -> list[float]:
-    """An average over a window is known far better than the derivative at a point. Returns the heights
-    drawn."""
-    windows, heights = scene.tables.get("windows"), list[float]()
-    for row in _deciding(windows, order) if windows else ():
-        low, high, estimate, bound, z = (
-            scene.tables["windows"][name][row] for name in ("low", "high", "estimate", "bound", "z")
-        )
-        reach = NormalDist().inv_cdf(1 - scene.alpha / 2) * abs((estimate - bound) / z)
-        if order == 0 and scene.tables["windows"]["shape"][row] in ("constant", "linear"):  # a bump's height
-            curve = scene.tables["curve"]
-            estimate += curve["nearest"][np.abs(curve["x"] - (low + high) / 2).argmin()]
-        label = f"mean over a deciding window, {100 * (1 - scene.alpha):.3g}% interval"
-        axes.fill_between(
-            [low, high],
-            estimate - reach,
-            estimate + reach,
-            color="black",
-            alpha=0.3,
-            linewidth=0,
-            zorder=3,
-            label=label,
-        )
-        axes.hlines(estimate, low, high, color="black", linewidth=1.5, zorder=3)
-        heights += [estimate - reach, estimate + reach]
-    return heights
-
-
 def _orders(scene: Scene) -> list[int]:
     return [order for order, name in enumerate(QUANTITIES) if name in scene.tables["curve"]]
 
@@ -117,7 +72,7 @@ def _draw_panels(panels: dict[int, Axes], scene: Scene) -> None:
         for bound in bounds:
             axes.axhline(bound, color="black", linewidth=0.8)
         data = [] if order or picture.data is None else [picture.data[1].min(), picture.data[1].max()]
-        _frame(axes, table, order, bounds + data + _draw_deciding(axes, scene, order))
+        _frame(axes, table, order, bounds + data + draw_deciding(axes, scene, order))
         axes.set(
             xlabel=as_text(picture.x_label), ylabel=QUANTITIES[order] if order else as_text(picture.y_label)
         )

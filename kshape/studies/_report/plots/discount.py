@@ -8,7 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kshape.studies._report.picture import QUANTITIES, Scene, Table
+from kshape.studies._report.picture import ALL_STATES, QUANTITIES, Scene, Table, state_name
+from kshape.studies._report.plots.deciding import draw_deciding
 from kshape.studies._report.plots.parts import (
     COLOURS,
     add_legend,
@@ -47,6 +48,12 @@ def _frame_on_returns(axes: Axes, rows: Table, order: int, returns: np.ndarray, 
     axes.set_xlim(rows["x"].min(), rows["x"].max())
 
 
+def _windows_in_state(scene: Scene, rows: Table) -> np.ndarray | bool:
+    if "where" not in (windows := scene.tables.get("windows", {})):
+        return True
+    return np.isin(windows["where"], [state_name(scene.picture.state_label, rows["state"][0]), ALL_STATES])
+
+
 def by_state(scene: Scene) -> Figure:
     """The discount factor: a column for each state, and a row for each derivative."""
     table, picture = scene.tables["curve"], scene.picture
@@ -66,7 +73,8 @@ def by_state(scene: Scene) -> Figure:
             _draw_returns(axes, returns, (rows["x"].min(), rows["x"].max()))
             for bound in bounds:
                 axes.axhline(bound, color="black", linewidth=0.8)
-            _frame_on_returns(axes, rows, order, returns, bounds)
+            heights = draw_deciding(axes, scene, order, _windows_in_state(scene, rows))
+            _frame_on_returns(axes, rows, order, returns, bounds + heights)
             if states == 1 or order == orders[-1]:
                 axes.set_xlabel(picture.x_label)
             if number == 0:

@@ -60,7 +60,7 @@ def figure_legend(figure: Figure) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    if entries:
+    if entries.keys() - {"estimate"}:
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=3, frameon=False, fontsize="small"
         )
