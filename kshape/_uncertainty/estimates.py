@@ -72,6 +72,7 @@ class Scores(NamedTuple):
     under_null: Float[Array, "k k"] | None = None  # a second covariance, below which no variance is taken
     working: Float[Array, "k k"] | None = None  # a simple model's, which counts most where units are few
     working_df: float = 0.0  # what that model adds to a variance's degrees of freedom where they agree
+    working_is_floor: bool = False  # that model leaves out the dependence, so no excess over it is chance
     periods: Float[Array, "rows k"] | None = None  # with a lag, the scores of single rows, if they are few
     of_fit: bool | Array = False  # the estimates are a penalised fit's own, and not plain means
     noise: Noise | None = None  # if set, `covariance` holds its smooth variances, and no units are needed

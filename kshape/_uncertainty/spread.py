@@ -158,7 +158,8 @@ def _steadied(
     excess, shortfall = (ratio - 1).clip(0.0, 1e100), (1 - ratio).clip(min=0.0)
     level_df = scores.working_df if scores.level is None else scores.level.df
     model_df = np.where(_is_plain_mean(loadings), level_df, scores.working_df)
-    excess = np.asarray(beyond_chance(excess, (model_df > 0) * 2 / robust.df.clip(min=1.0)))
+    if not scores.working_is_floor:
+        excess = np.asarray(beyond_chance(excess, (model_df > 0) * 2 / robust.df.clip(min=1.0)))
     distrust = robust.df / (constants.WORKING_MODEL_DF + robust.df)
     variance = np.maximum(modelled * (1 + excess - distrust * shortfall), robust.value * (modelled < 1e-140))
     return _Variance(variance, robust.df + model_df / (1 + excess) ** 2, robust.skew)

@@ -103,6 +103,7 @@ def cell_errors(analysis: Analysis, design: CellDesign, means: Estimates, least:
                     cells, design, sample, noise, residuals, analysis.serial, float(model.edf)
                 ),
                 working_df=working_df(cells, sample, analysis.serial),
+                working_is_floor=sample.effects is not None,
                 under_null=least * design.inverse @ design.gram @ design.inverse if least else None,
                 level=level_model(sample, model, residuals) if sample.clustered else None,
             )
