@@ -11,7 +11,7 @@ from scipy import stats
 
 import kshape as ks
 from benchmarks import harness
-from benchmarks.sdf import DRAWS, FALLING, FLAT, pvalues
+from benchmarks.sdf import FALLING, FLAT, pvalues
 from kshape.options._markets import _lognormal_calls
 
 WEEKS, PRICED = 780, 0.2
@@ -102,16 +102,11 @@ def replicate_power(rng: np.random.Generator, spacing: str) -> dict[str, float]:
     }
 
 
-def replicate_kink(rng: np.random.Generator, dates: int) -> dict[str, float]:
-    quotes = with_discount_factor(rng, lambda r: 1 + 25 * np.maximum(0.97 - r, 0), dates)
-    found = {}
-    for null in FALLING:
-        report = ks.studies.sdf(quotes, null, seed=int(rng.integers(2**31)), draws=DRAWS)
-        found |= {
-            null: report.pvalue,
-            f"{null}, unwarned": 1.0 if "ripple" in str(report.notes) else report.pvalue,
-        }
-    return found
+def replicate_kink(
+    rng: np.random.Generator, slope: int, knee: float, dates: int, state: str | None
+) -> dict[str, float]:
+    quotes = with_discount_factor(rng, lambda r: 1 + slope * np.maximum(knee - r, 0), dates)
+    return tested(rng, quotes, state, FALLING)
 
 
 def size_cells() -> list[harness.Cell]:
@@ -160,13 +155,18 @@ def main() -> None:
     ]
     harness.publish("overlap-size", harness.table(["market", "dates", "state", *FLAT], rows), options)
 
-    results = harness.run_cells("kink", replicate_kink, [(300,), (2000,)], harness.fewer(options, 0.8))
-    rows = [[f"{dates:,}", *map(harness.rejection_rate, own.values())] for (dates,), own in results.items()]
-    harness.publish(
-        "kink",
-        harness.table(["dates", "decreasing", "with no warning", "convex", "with no warning"], rows),
-        options,
-    )
+    kinks = [(25, 0.97, 300, None), (40, 0.95, 2000, None), (40, 0.95, 1000, "vix")]
+    results = harness.run_cells("kink", replicate_kink, kinks, harness.fewer(options, 0.4))
+    rows = [
+        [
+            f"1 + {slope}({knee} − R)⁺",
+            f"{dates:,}",
+            "yes" if state else "no",
+            *map(harness.rejection_rate, own.values()),
+        ]
+        for (slope, knee, dates, state), own in results.items()
+    ]
+    harness.publish("kink", harness.table(["M", "dates", "state", *FALLING], rows), options)
 
 
 if __name__ == "__main__":

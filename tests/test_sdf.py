@@ -186,11 +186,14 @@ def test_the_skewness_of_a_tail_payoff_comes_from_the_quotes():
     assert_allclose(found, stats.skew(payoff), rtol=0.25)
 
 
-def test_a_rejection_that_a_ripple_could_explain_warns(rng):
-    quotes = with_discount_factor(rng, lambda r: 1 + 25 * np.maximum(0.97 - r, 0), 2000)
-    with pytest.warns(ks.KshapeWarning, match="ripple"):
-        assert ks.studies.sdf(quotes, "decreasing", alpha=0.9).rejected
-    assert not ks.studies.sdf(quotes, "increasing").notes
+def test_the_ripples_beside_a_kink_are_no_evidence(rng):
+    # Returns at the quantiles of their law have no noise, so any z below zero is smoothing bias.
+    deviation, normal = 0.2 * np.sqrt(20 / 260), np.linspace(-5, 5, 4000)
+    returns = np.exp(deviation * normal - deviation**2 / 2)
+    cdf = np.cumsum(np.exp(-(normal**2) / 2) / (1 + 25 * np.maximum(0.97 - returns, 0)))
+    settlements = np.interp((rng.permutation(2000) + 0.5) / 2000, cdf / cdf[-1], returns)
+    quotes = with_discount_factor(rng, np.ones_like, 2000).assign(settlement=settlements.repeat(32))
+    assert ks.studies.sdf(quotes, "convex")._tables["windows"]["z"].min() > -0.7
 
 
 def test_a_windows_estimate_is_the_slope_of_minus_the_reciprocal(rng):

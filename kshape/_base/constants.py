@@ -84,5 +84,7 @@ HALF_RANGE_SHARE = (0.0, 0.55, 0.0)
 CONCENTRATION = 1.75
 # Of the prior of "concave", this share goes to 1/M, which is the better estimated.
 RECIPROCAL_SHARE = 0.75
-# Beside a sharp bend, the smooth fit ripples by up to about this share of the z of its steepest window.
-RIPPLE = 0.15
+# Beside a sharp bend the smooth fit ripples, by about this share of the t-ratio of the window that obeys the
+# shape most clearly; by derivative order. It is allowed for once that exceeds STEEP_T, as chance seldom does.
+RIPPLE = (0.14, 0.14, 0.3)
+STEEP_T = 3.0

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
+from kshape._base import constants
 from kshape._base.arrays import to_host
 from kshape._base.pytree import pytree
 from kshape._fitting import Block, Model, fit_rows, lam_at_edf, refitted
@@ -26,6 +27,7 @@ from kshape.studies._sdf.overlap import overlap
 from kshape.studies._shared.progress import now
 
 _STATE_NEIGHBOURHOOD = 0.125
+_LEAST_LEANING = 0.02  # on the penalty, as a share of a typical window's variance
 
 
 @pytree
@@ -60,6 +62,21 @@ class Discount(NamedTuple):
 
     def law_near(self, state: float | None) -> tuple[np.ndarray, np.ndarray]:
         return self.law.pooled(self.dates_near(state))
+
+    def ripple_inflation(self, slack: Estimates, order: int) -> Float[np.ndarray, " windows"]:
+        """Of each window's standard error. Those that lean more on the penalty ripple more."""
+        scores, penalty = self.scores, np.tile(self.model.whitened_penalty, (2, 2))
+        own, priced, of_penalty = (
+            np.sum(slack.loadings @ matrix * slack.loadings, axis=1)
+            for matrix in (scores.covariance, scores.under_null, penalty)
+        )
+        variance = np.maximum(own, priced).clip(min=1e-290)
+        steepest, leaning = (
+            np.max(scores.n_obs * slack.values.clip(min=0) ** 2 / variance),
+            of_penalty / variance,
+        )
+        ripple = constants.RIPPLE[order] ** 2 * max(steepest - constants.STEEP_T**2, 0.0)
+        return np.sqrt(1 + ripple * leaning / max(np.median(leaning), _LEAST_LEANING))
 
     def _of_h(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
         points, index = returns[:, None], (order,) + (0,) * (state is not None)

@@ -96,6 +96,13 @@ def _in_place(discount: Discount, place: Place, constraint: Constraint, bound: S
     )
 
 
+def _allowing_for_ripples(discount: Discount, averages: _Averages, order: int) -> _Averages:
+    slack, inflation = averages.slack, discount.ripple_inflation(averages.slack, order)
+    return averages._replace(
+        slack=slack._replace(values=slack.values / inflation), unit=averages.unit / inflation
+    )
+
+
 def _printed_test(question: Question, discount: Discount, places: list[Place]) -> Verdict:
     slacks = [
         constraint.slack(discount.derivative(place.grid, place.state, constraint.order), bound)
@@ -147,7 +154,10 @@ def _windows_of_shape(question: Question, discount: Discount, places: list[Place
         ]
     )
     family = _Family(concatenated(averages), claims, np.full(len(claims.sign), number))
-    return jax.tree.map(lambda leaf: leaf[family.averages.prior > 0], family)
+    family = jax.tree.map(lambda leaf: leaf[family.averages.prior > 0], family)
+    if constraint.equal:  # a line is fitted without a penalty, and so without ripples
+        return family
+    return family._replace(averages=_allowing_for_ripples(discount, family.averages, constraint.order))
 
 
 def joint_test(question: Question, discount: Discount, places: list[Place]) -> Joint:

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kshape._base import constants
 from kshape._base.arrays import Numbers
 from kshape._base.limits import MAX_GRID_POINTS, MAX_GRIDS, checked_count
-from kshape._testing import Shape, Verdict, beyond_signs
+from kshape._testing import Shape
 from kshape.kernels._algebra import KernelLike
 from kshape.options import chains as clean_chains
 from kshape.options._chains import Chains
@@ -24,7 +23,6 @@ from kshape.studies._shared.progress import hide_progress, now
 from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope
 
 _MIN_DATES = 20
-_STEEP_Z, _CLEAR_Z = 6.0, 2.5
 
 
 def _require_enough(chains: Chains, state_values: object) -> None:
@@ -39,17 +37,6 @@ def _require_enough(chains: Chains, state_values: object) -> None:
         raise ValueError("state_values needs a state")
     if chains.state is not None and np.ptp(chains.state) == 0:
         raise ValueError("the state is constant, so there is nothing to condition on")
-
-
-def _warn_of_ripples(inquiry: Inquiry, verdict: Verdict) -> None:
-    question, z = inquiry.question, np.asarray(verdict.z)
-    if question.printed or beyond_signs(question.constraints) or not verdict.pvalue < question.alpha:
-        return
-    if z.max() > _STEEP_Z and z.min() + constants.RIPPLE * z.max() > -_CLEAR_Z:
-        inquiry.notes.warn(
-            "The discount factor obeys the shape strongly in places, and beside a sharp bend its smooth "
-            "estimate ripples. A ripple could explain a violation this small, so the p-value may be too low."
-        )
 
 
 def _report(
@@ -154,7 +141,6 @@ def sdf(
         raise ValueError(f"grid points times states and shapes are limited to {MAX_GRID_POINTS:,}")
     now("testing", 0.9)
     joint = joint_test(question, discount, places)
-    _warn_of_ripples(inquiry, joint.verdict)
 
     on_grids = {}
     if grids:
