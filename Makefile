@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The extras hold far more code than is ever imported, so it is compiled on first use, and must then be kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks benchmarks
 

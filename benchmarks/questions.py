@@ -155,6 +155,7 @@ def quantile_levels(options: argparse.Namespace) -> str:
 
 
 FALLS: dict[str, Curve] = {
+    "true null: flat": np.zeros_like,
     "a line": lambda x: -0.45 * x,
     "a dip": lambda x: 0.5 * x - 0.7 * bump(x, 0.5, 0.1),
 }
