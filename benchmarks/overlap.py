@@ -155,8 +155,9 @@ def main() -> None:
     ]
     harness.publish("overlap-size", harness.table(["market", "dates", "state", *FLAT], rows), options)
 
-    kinks = [(25, 0.97, 300, None), (40, 0.95, 2000, None), (40, 0.95, 1000, "vix")]
-    results = harness.run_cells("kink", replicate_kink, kinks, harness.fewer(options, 0.4))
+    short, long = [(25, 0.97, 300, None)], [(40, 0.95, 2000, None), (40, 0.95, 1000, "vix")]
+    results = harness.run_cells("kink", replicate_kink, short, harness.fewer(options, 2))
+    results |= harness.run_cells("kink", replicate_kink, long, harness.fewer(options, 0.4))
     rows = [
         [
             f"1 + {slope}({knee} − R)⁺",

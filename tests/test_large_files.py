@@ -8,7 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import kshape as ks
-from kshape.tables import _blocks, _large, read_quotes, read_table
+from kshape.tables import _blocks, _large, read_quotes, read_returns, read_table
 
 RNG, ROWS = np.random.default_rng(3), 3000
 TABLE = pd.DataFrame(
@@ -103,3 +103,24 @@ def test_quotes_in_blocks(writer, both_ways, tmp_path, capsys, monkeypatch):
     whole, streamed = both_ways((tmp_path / "quotes").read_bytes(), read_quotes)
     assert_frame_equal(streamed, whole)
     assert ("100%" in capsys.readouterr().err) == (writer == "to_csv")
+
+
+def test_returns_in_blocks(both_ways, monkeypatch):
+    returns = pd.DataFrame(RNG.normal(size=(ROWS, 2)).round(3), columns=["low", "high"])
+    table = returns.assign(n=np.arange(ROWS), date=pd.date_range("2000-01-01", periods=ROWS))
+    passes = []
+    monkeypatch.setattr(_large, "blocks", lambda *arguments: passes.append(1) or _blocks.blocks(*arguments))
+    whole, streamed = both_ways(table.to_csv(index=False).encode(), read_returns)
+    assert_frame_equal(streamed, whole)
+    assert_frame_equal(streamed.reset_index(drop=True), returns)
+    assert streamed.attrs["notes"] == whole.attrs["notes"] != [] and 0 < len(passes) <= 4
+
+
+def test_stacked_tables_are_told_from_a_large_files_first_lines(both_ways):
+    days = pd.date_range("2000-01-01", periods=ROWS)
+    text = "".join(
+        f"{title}\n,A,B\n" + "".join(f"{day:%Y%m%d},{k},2\n" for day in days) + "\n"
+        for k, title in enumerate(["Value", "Equal"])
+    )
+    for read in both_ways(text.encode(), read_returns):
+        assert len(read) == ROWS and (read["A"] == 0).all()

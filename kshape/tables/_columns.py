@@ -222,7 +222,9 @@ class Columns:
         return self._kinds[column]
 
     def is_all(self, column: int, fits: Callable[[str], bool]) -> bool:
-        return all(map(fits, self.distinct(column)[1]))
+        """The first rows mostly settle it, which spares a large file a pass."""
+        first = coded_series(self._body[column].head(_EVIDENCE_ROWS)).texts
+        return all(map(fits, first)) and all(map(fits, self.distinct(column).texts))
 
 
 def table_in(sheet: Sheet, dialect: Dialect, wanted: Sequence[str] = ()) -> Columns:

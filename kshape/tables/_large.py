@@ -201,10 +201,22 @@ def _large_text(source: Source, dialect: Dialect, wanted: Sequence[str], start: 
     return _LargeText(source, layout, sheet, dialect, lines)
 
 
+def _is_text(source: Source, start: bytes) -> bool:
+    return not start.startswith(_BINARY_MARKS) and ".dta" not in Path(str(source).lower()).suffixes
+
+
+def opening_lines(source: Source, dialect: Dialect) -> Sheet | None:
+    """Of a large text file. None for any other."""
+    start = head(source, dialect.encoding, _SAMPLE_BYTES)
+    if not start or not _is_text(source, start):
+        return None
+    return text_sheet(decoded(first_lines(start, _SAMPLE_LINES), None, []), [])
+
+
 def open_table(source: Source, dialect: Dialect, wanted: Sequence[str] = ()) -> Columns:
     """`wanted` are names that the header is expected to have."""
     start, table = head(source, dialect.encoding, _SAMPLE_BYTES), None
-    if start and not start.startswith(_BINARY_MARKS) and ".dta" not in Path(str(source).lower()).suffixes:
+    if start and _is_text(source, start):
         table = _large_text(source, dialect, wanted, start)
     elif start is not None:
         table = _large_parquet(source, dialect)

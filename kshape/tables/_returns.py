@@ -11,6 +11,7 @@ from kshape.tables._columns import Columns, Dialect, naming, table_in, with_note
 from kshape.tables._dates import is_date, parse_dates
 from kshape.tables._files import Sheet, Source, read_sheet
 from kshape.tables._general import DATE_NAMES, date_column
+from kshape.tables._large import open_table, opening_lines
 from kshape.tables._layout import Layout, is_units_row, is_value, normalised, trimmed
 
 _MISSING_CODES = (-99.99, -999.0)
@@ -87,6 +88,21 @@ def _chosen(titles: list[str], table: int | str | None, notes: list[str]) -> int
         listed = "; ".join(f"{k + 1}: {title}" for k, title in enumerate(titles))
         raise ValueError(f"{table!r} matches {len(found)} of the tables, which are {listed}")
     return found[0]
+
+
+def _opened(source: Source, dialect: Dialect, table: int | str | None, wanted: Sequence[str]) -> Columns:
+    """Stacked tables are read whole, and a large plain one in blocks."""
+    first, opening = table in (None, 1, "1"), opening_lines(source, dialect)
+    if first and opening is not None and not _stacked_tables(opening):
+        return open_table(source, dialect, wanted)
+    sheet = read_sheet(source, dialect.encoding, dialect.sheet)
+    if stacked := [] if sheet.typed else _stacked_tables(sheet):
+        return Columns(
+            stacked[_chosen([title for title, _ in stacked], table, sheet.notes)][1], sheet, dialect
+        )
+    if not first:
+        raise ValueError(f"there is no table {table!r}: the file holds only one")
+    return table_in(sheet, dialect, wanted)
 
 
 def _is_counter(table: Columns, column: int) -> bool:
@@ -177,20 +193,12 @@ def read_returns(
     if sort is not None and columns is not None:
         raise ValueError("give sort or columns, not both")
     with naming(source):
-        options = Dialect(**dialect)
-        sheet = read_sheet(source, options.encoding, options.sheet)
-        if stacked := [] if sheet.typed else _stacked_tables(sheet):
-            found = Columns(
-                stacked[_chosen([title for title, _ in stacked], table, sheet.notes)][1], sheet, options
-            )
-        elif table in (None, 1, "1"):
-            found = table_in(sheet, options, columns or ())
-        else:
-            raise ValueError(f"there is no table {table!r}: the file holds only one")
+        found = _opened(source, Dialect(**dialect), table, columns or ())
         dates, about_time = _row_dates(found)
         chosen = (
             _portfolio_columns(found, about_time, sort) if columns is None else list(map(found.find, columns))
         )
+        found.load(chosen, [])
         returns = pd.DataFrame({k: found.numbers(k) for k in chosen}).set_axis(
             [found.names[k] for k in chosen], axis=1
         )
