@@ -58,7 +58,8 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return len(self.centres) + len(self.monomials) + self.n_controls
+        terms = 0 if self.trend is None else math.comb(self.dim + self.trend, self.trend)
+        return len(self.centres) + terms + self.n_controls
 
     @property
     def penalised(self) -> Float[np.ndarray, " m"]:

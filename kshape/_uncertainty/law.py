@@ -12,6 +12,8 @@ from kshape._base.arrays import Array, Key, Scalar, array_module
 from kshape._uncertainty.simulation import Plan, simulate
 
 _BINS, _TOP = 1024, 8.0  # statistics are on the scale of a standard normal
+# From 1,000 draws, a tail at its level comes out this high with a chance far below 1e-20.
+_FAR_TAIL, _FAR_TIMES_LEVEL = 0.2, 4.0
 _UPPER_EDGES = np.arange(1.0, _BINS + 1)
 
 
@@ -70,7 +72,7 @@ def simulate_law(
     standardised.
 
     The values have the axes of `observed`, and then one for the draws. A curtailed plan stops once the tail
-    at `observed` is sure to reach `level`.
+    at `observed` is sure to reach `level`, or is far above it.
     """
     root, prior, observed, level = jax.lax.stop_gradient((root, prior, observed, level))
     directions = unit_rows(root).T.astype(jnp.float32)
@@ -87,11 +89,16 @@ def simulate_law(
         )
         return Law(*(own.reshape(zero.shape) for own in counts))
 
+    def settled(law: Law) -> jax.Array:
+        far_above = jnp.maximum(_FAR_TIMES_LEVEL * level, _FAR_TAIL) * (1 + law.draws)
+        enough = jnp.minimum(level * (2 * plan.pairs + 1), far_above)
+        return jnp.all((law.exceeding(observed) > enough) & (law.draws > 0))
+
     return simulate(
         key,
         plan,
         jax.tree_util.Partial(tally, directions, prior),
         Law(zero, zero),
         error=lambda law: law.error(observed).max(),
-        settled=lambda law: jnp.all(law.exceeding(observed) > level * (2 * plan.pairs + 1)),
+        settled=settled,
     )

@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     pairs: int  # exactly, or at most when there is a target
     target: float | None
     mesh: Mesh | None
-    curtailed: bool = False  # stop as soon as the remaining draws could not bring a rejection
+    curtailed: bool = False  # stop once the remaining draws would not bring a rejection
 
     @property
     def batch(self) -> int:

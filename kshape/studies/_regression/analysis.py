@@ -32,7 +32,7 @@ from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
 from kshape.studies._regression.scores import robust_scores
 from kshape.studies._regression.smoother import FitChoices, Smoother, fit_smoother, residuals_of
-from kshape.studies._regression.working import level_model, working_covariance, working_df
+from kshape.studies._regression.working import between_shares, level_model, working_covariance, working_df
 from kshape.studies._shared.scope import Inquiry
 
 _BINS, _LARGE_SAMPLE_BINS, _QUANTILE_BINS = 64, 256, 32
@@ -95,14 +95,15 @@ def cell_errors(analysis: Analysis, design: CellDesign, means: Estimates, least:
             noise, cells, scores() if is_adjusted(sample) else None, means, sample.size
         )
     else:
+        between = between_shares(cells, sample)
         errors = (
             scores()
             .projected(means.loadings)
             ._replace(
                 working=working_covariance(
-                    cells, design, sample, noise, residuals, analysis.serial, float(model.edf)
+                    cells, design, sample, noise, residuals, analysis.serial, float(model.edf), between
                 ),
-                working_df=working_df(cells, sample, analysis.serial),
+                working_df=working_df(sample, analysis.serial, between),
                 working_is_floor=sample.effects is not None,
                 under_null=least * design.inverse @ design.gram @ design.inverse if least else None,
                 level=level_model(sample, model, residuals) if sample.clustered else None,

@@ -81,8 +81,8 @@ def _in_the_bulk(rows: RowSums, layout: _Layout) -> RowSums:
     return ByRow(block, rows.cell, rows.basis)
 
 
-def _basis(sample: Sample, layout: _Layout, kernel: KernelLike | None, rank: int | None) -> Basis:
-    dim, default = sample.x.shape[1], _default_kernel(layout)
+def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) -> Basis:
+    dim, kernel, rank = sample.x.shape[1], given.kernel, given.rank
     if dim > 1:
         steps = np.linspace(0, len(sample.x) - 1, _CANDIDATES).round().astype(int)
         candidates = sample.x[np.lexsort(sample.x.T)[steps]]
@@ -121,7 +121,8 @@ def _described(kernel: KernelLike | None, default: Warped) -> str:
 
 def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoices, notes: Notes) -> Smoother:
     layout = _layout(sample)
-    default, basis = _default_kernel(layout), to_host(_basis(sample, layout, given.kernel, given.rank))
+    default = _default_kernel(layout)
+    basis = to_host(_basis(sample, layout, default, given))
     binned = can_bin(sample, given.kernel)
     rows = Binned(sample, cell, default, basis) if binned else _by_row(sample, cell, basis)
     now("fitting", 0.35)

@@ -25,27 +25,27 @@ from kshape.studies._regression.sample import Sample
 from kshape.studies._regression.scores import uncertain_effects
 
 
-def between_share(cells: Cells, sample: Sample, clusters: Int[np.ndarray, " rows"]) -> float:
-    """How far the fit can follow these clusters' effects: 1 if x is fixed in each, and 0 if they all span
-    it."""
-    if sample.effects is not None:
-        return 0.0
-    rank = cells.rank_of(sample.x[:, cells.axis])
-    centred, repeats = rank - np.average(rank, weights=sample.repeats), sample.repeats
-    between = np.sum(np.bincount(clusters, repeats * centred) ** 2 / np.bincount(clusters, repeats))
-    return float(between / max(repeats @ centred**2, 1e-100)) ** 2
+def between_shares(cells: Cells, sample: Sample) -> list[float]:
+    """For each way, how far the fit can follow its clusters' effects: 1 if x is fixed in each, and 0 if they
+    all span it."""
+    ways = () if sample.clusters is None else sample.clusters.T
+    if sample.effects is not None or not len(ways):
+        return [0.0] * len(ways)
+    rank, repeats = cells.rank_of(sample.x[:, cells.axis]), sample.repeats
+    centred = rank - np.average(rank, weights=repeats)
+    between = (np.sum(np.bincount(own, repeats * centred) ** 2 / np.bincount(own, repeats)) for own in ways)
+    return [float(own / max(repeats @ centred**2, 1e-100)) ** 2 for own in between]
 
 
-def working_df(cells: Cells, sample: Sample, serial: Persistence | None) -> float:
+def working_df(sample: Sample, serial: Persistence | None, between: list[float]) -> float:
     """Half the units, less as far as the model rests on the same cluster effects as the robust variance."""
     if serial is not None:  # its units are the stretches over which the noise forgets
         rho = abs(serial.rho)
         return sample.size / 2 * (1 - rho) / (1 + rho) ** 2
     if sample.clusters is None:
         return sample.size / 2
-    return max(
-        min((own.max() + 1) / 2 * (1 - between_share(cells, sample, own)) for own in sample.clusters.T), 1.0
-    )
+    ways = zip(sample.clusters.T, between, strict=True)
+    return max(min((own.max() + 1) / 2 * (1 - share) for own, share in ways), 1.0)
 
 
 def level_model(sample: Sample, model: Model, residuals: Float[np.ndarray, " rows"]) -> Level:
@@ -84,7 +84,12 @@ def _own_slopes(cells: Cells, sample: Sample, residuals: np.ndarray, way: Cluste
 
 
 def _dependent_sums(
-    cells: Cells, sample: Sample, residuals: np.ndarray, serial: Persistence | None, edf: float
+    cells: Cells,
+    sample: Sample,
+    residuals: np.ndarray,
+    serial: Persistence | None,
+    edf: float,
+    between: list[float],
 ) -> Float[np.ndarray, "cells cells"] | None:
     """The covariance of the cells' sums, if the noise had one variance and its simplest dependence."""
     size, mass, repeats = cells.sizes.size, sample.mass, sample.repeats
@@ -92,10 +97,10 @@ def _dependent_sums(
         covariance = autoregression(serial.rho, cells.of_row, size, mass)
         return None if covariance is None else serial.variance * covariance
     own, covariance = np.average(residuals**2, weights=repeats), np.zeros((size, size))
-    for clusters in () if sample.clusters is None else sample.clusters.T:
+    for clusters, share in zip(() if sample.clusters is None else sample.clusters.T, between, strict=True):
         way = _clustering(cells, sample, clusters)
         slopes, (noise, shares) = _own_slopes(cells, sample, residuals, way), rebalanced(residuals, way)
-        followed = 1 + (edf - sample.n_controls - 1) * between_share(cells, sample, clusters)
+        followed = 1 + (edf - sample.n_controls - 1) * share
         variance, pattern = cluster_effects(
             noise, clusters, cells.of_row, size, mass, repeats, followed * shares
         )
@@ -127,10 +132,11 @@ def working_covariance(
     residuals: np.ndarray,
     serial: Persistence | None,
     edf: float,
+    between: list[float],
 ) -> Float[np.ndarray, "cells cells"] | None:
     """Of √N times the means' errors. Its scale follows the smooth variance from cell to cell."""
     if sample.effects is None:
-        sums = _dependent_sums(cells, sample, residuals, serial, edf)
+        sums = _dependent_sums(cells, sample, residuals, serial, edf, between)
     else:
         sums = _sums_within_effects(cells, design, sample, residuals, edf)
     if sums is None:
