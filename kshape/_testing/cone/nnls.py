@@ -43,13 +43,15 @@ def _refactoring(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
 
 def _exact(problem: Problem, t: jax.Array) -> jax.Array:
     draws, n = t.shape
-    width = min(draws, 128 if jax.default_backend() == "cpu" else 1024)
+    on_cpu = jax.default_backend() == "cpu"
+    width = min(draws, 128 if on_cpu else 1024)
 
     def with_slots(batch: Batch, slots: int, width: int) -> Batch:
         return active_set.with_slots(problem, t, batch, slots=min(n, slots), width=width)
 
     batch = Batch(jnp.zeros_like(t), jnp.isfinite(t).all(-1) & jnp.isfinite(problem.gram).all())
-    batch = with_slots(batch, _FEW_SLOTS, width)
+    # On a CPU, half as many lanes stay in its cache.
+    batch = with_slots(batch, _FEW_SLOTS, min(width, 64) if on_cpu else width)
     if n > _FEW_SLOTS:
         suited = gradient.suits(problem)
 

@@ -66,6 +66,7 @@ class Discount(NamedTuple):
     def ripple_inflation(self, slack: Estimates, order: int) -> Float[np.ndarray, " windows"]:
         """Of each window's standard error. Those that lean more on the penalty ripple more."""
         scores, penalty = self.scores, np.tile(self.model.whitened_penalty, (2, 2))
+        assert scores.under_null is not None
         own, priced, of_penalty = (
             np.sum(slack.loadings @ matrix * slack.loadings, axis=1)
             for matrix in (scores.covariance, scores.under_null, penalty)
