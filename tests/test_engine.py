@@ -13,7 +13,16 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 from kshape._testing import Slacks, cell_windows, decide, local_polynomials, make_question
 from kshape._testing.grid_windows import grid_windows
 from kshape._testing.pooled import tail_bound
-from kshape._uncertainty import Estimates, Independent, Scores, Serial, Spread, series_scores, spread
+from kshape._uncertainty import (
+    Estimates,
+    Independent,
+    Scores,
+    Serial,
+    Spread,
+    series_scores,
+    simulation,
+    spread,
+)
 
 
 def verdict(z, correlation=None, draws=400_000):
@@ -58,8 +67,11 @@ def test_the_bound_on_far_tails_holds_where_the_draws_can_check_it():
         assert found.pvalue / 1.08 < tail_bound(np.sqrt(found.statistic), np.full(windows, 1 / windows))
 
 
-def test_curtailed_draws_give_the_verdict_of_all_draws():
-    scores, question = Scores(np.eye(1), 1.0, 1e12, None), make_question(jax.random.key(0), "positive")
+def test_curtailed_draws_give_the_verdict_of_all_draws(monkeypatch):
+    # Draws depend on the size of a batch, so the full run gets that of the curtailed one.
+    monkeypatch.setattr(simulation, "_PAIRS_PER_BATCH", simulation._PAIRS_PER_CURTAILED_BATCH)
+    scores = Scores(np.eye(1), 1.0, 1e12, None)
+    question = make_question(jax.random.key(0), "positive", draws=11_000)  # which no other test compiles
     curtailed = dataclasses.replace(question, plan=question.plan._replace(curtailed=True))
     draws = []
     for z in (-0.3, *np.linspace(-1.6, -1.75, 30)):
@@ -69,7 +81,7 @@ def test_curtailed_draws_give_the_verdict_of_all_draws():
             full.pvalue - short.pvalue
         ) < 3 * short.mc_error
         draws.append(short.draws)
-    assert (draws[0], draws[-1]) == (2000, 10_000)
+    assert (draws[0], draws[-1]) == (1000, 11_000)
 
 
 def test_the_monte_carlo_error_is_the_spread_over_keys():
