@@ -1,25 +1,26 @@
-"""The readers on large files of simulated quotes, in the layout of OptionMetrics."""
+"""The readers on large simulated files: quotes in the layout of OptionMetrics, and returns."""
 
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 import kshape as ks
 from benchmarks import harness
-from benchmarks.timing import measure, require, seconds
+from benchmarks.timing import in_turns, measure, ratio, require, seconds
 
 MILLION = 1_000_000
+ROUNDS = 21
 UNUSED = 28  # further columns, which make 38
 
 
 def write_history(path: Path, rows: int, unused: int) -> pd.Series:
     """Daily quotes on twelve expiries, of which one is near 30 days. Returns the settlements."""
-    import pyarrow as pa
-    from pyarrow import csv
-
     dates = rows // (12 * 140) + 1
     near = ks.options.ListedMarket(shape="u-shaped").quotes(dates)
     with path.open("wb") as file:
@@ -53,6 +54,13 @@ def write_history(path: Path, rows: int, unused: int) -> pd.Series:
     return near.groupby("expiry")["settlement"].first()
 
 
+def write_returns(path: Path, rows: int) -> None:
+    """Nine portfolios, a row a minute."""
+    returns = np.random.default_rng(2026).normal(size=(9, rows)).round(3)
+    table = {"date": np.datetime64("2000-01-01", "s") + 60 * np.arange(rows)}
+    csv.write_csv(pa.table(table | {f"P{k + 1}": own for k, own in enumerate(returns)}), path)
+
+
 def reading(reader: str, path: Path) -> Callable[[], int]:
     read = pd.read_csv if reader == "read_csv" else getattr(ks.tables, reader)
     return lambda: len(read(path))
@@ -64,39 +72,39 @@ def whole_study(path: Path, settlement: pd.Series) -> Callable[[], int]:
     ]
 
 
+def readers_table(path: Path) -> str:
+    files = {
+        "quotes": (lambda: write_history(path, MILLION, 0), "read_quotes"),
+        "returns": (lambda: write_returns(path, MILLION), "read_returns"),
+    }
+    rows = []
+    for name, (write, own_reader) in files.items():
+        write()
+        readers = ("read_csv", "read_table", own_reader)
+        require(len({reading(reader, path)() for reader in readers}) == 1, f"rows of the {name} were lost")
+        times = in_turns(reading, [(reader, path) for reader in readers], ROUNDS).T
+        rows += [
+            [name, f"`{reader}`", seconds(np.median(own)), seconds(np.median(times[0])), ratio(own, times[0])]
+            for reader, own in zip(readers[1:], times[1:], strict=True)
+        ]
+    return harness.table(["1e6 rows × 10 columns", "reader", "time", "`pandas.read_csv`", "ratio"], rows)
+
+
+def studies_table(path: Path) -> str:
+    rows = []
+    for power in (6, 7):
+        timing = measure(whole_study, path, write_history(path, 10**power, UNUSED), repeats=0)
+        require(timing.value > 10**power / 1700, "dates were lost")
+        rows.append([f"1e{power} rows × 38 columns", seconds(timing.cold), f"{timing.gigabytes:.2f} GB"])
+    return harness.table(["from the file to the report", "time", "peak memory"], rows)
+
+
 def main() -> None:
-    options, rows = harness.parser(__doc__).parse_args(), []
+    options = harness.parser(__doc__).parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "quotes.csv"
-        write_history(path, MILLION, 0)
-        timings = {
-            reader: measure(reading, reader, path) for reader in ("read_csv", "read_table", "read_quotes")
-        }
-        for reader, timing in timings.items():
-            require(timing.value == timings["read_csv"].value, f"{reader} lost rows")
-            ratio = f"{timing.warm / timings['read_csv'].warm:.2f}"
-            rows.append(
-                [
-                    f"`{reader}`, 1e6 rows × 10 columns",
-                    seconds(timing.warm),
-                    f"{timing.gigabytes:.2f} GB",
-                    ratio,
-                ]
-            )
-        for power in (6, 7):
-            timing = measure(whole_study, path, write_history(path, 10**power, UNUSED), repeats=0)
-            require(timing.value > 10**power / 1700, "dates were lost")
-            rows.append(
-                [
-                    f"from the file to the report, 1e{power} rows × 38 columns",
-                    seconds(timing.cold),
-                    f"{timing.gigabytes:.2f} GB",
-                    "",
-                ]
-            )
-    harness.publish(
-        "files", harness.table(["work", "time", "peak memory", "times `pandas.read_csv`"], rows), options
-    )
+        for marker, run in {"readers": readers_table, "files": studies_table}.items():
+            if re.search(options.only, marker):
+                harness.publish(marker, run(Path(folder) / "table.csv"), options)
 
 
 if __name__ == "__main__":

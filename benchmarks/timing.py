@@ -5,9 +5,12 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+import timeit
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
+
+import numpy as np
 
 # Prepares the data, and returns the work to time. The work must wait for its result.
 Setup = Callable[..., Callable[[], Any]]
@@ -49,6 +52,23 @@ def _timed(setup: Setup, arguments: tuple[Any, ...], repeats: int) -> Timing:
     return Timing(
         walls[0], statistics.median(walls[warm]), sum(used[warm]) / sum(walls[warm]), peak / 1e9, value
     )
+
+
+def _alternated(setup: Setup, contenders: Sequence[tuple[Any, ...]], rounds: int) -> list[list[float]]:
+    works = [setup(*arguments) for arguments in contenders]
+    return [[timeit.timeit(work, number=1) for work in works] for _ in range(1 + rounds)][1:]
+
+
+def in_turns(setup: Setup, contenders: Sequence[tuple[Any, ...]], rounds: int) -> np.ndarray:
+    """Warm times, rounds × contenders. They take turns in one process, so they meet the same load."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return np.array(pool.submit(_alternated, setup, contenders, rounds).result())
+
+
+def ratio(numerators: np.ndarray, denominators: np.ndarray) -> str:
+    """The median of the rounds' ratios, and their quartiles."""
+    lower, median, upper = np.quantile(numerators / denominators, [0.25, 0.5, 0.75])
+    return f"{median:.3g} ({lower:.3g} to {upper:.3g})"
 
 
 def measure(setup: Setup, *arguments: Any, repeats: int = 3) -> Timing:

@@ -74,6 +74,31 @@ def test_another_column_settles_the_order_of_day_and_month_however_late(both_way
         assert (read["first"] == "2020-02-03").all()
 
 
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d %H:%M:%S", "%d/%m/%Y %H:%M", "%b %d, %Y %I:%M %p"])
+def test_every_row_may_have_its_own_time(spelling, both_ways):
+    stamps = pd.date_range("2020-01-10", periods=ROWS, freq="7min", unit="s")
+    content = pd.DataFrame({"when": stamps.strftime(spelling), "x": 1.5}).to_csv(index=False)
+    for read in both_ways(content.encode(), read_table):
+        np.testing.assert_array_equal(read["when"], stamps)
+
+
+@pytest.mark.parametrize(
+    ("spelt", "date"), [("17 Jan 2020", "2020-01-17"), ("2020-01-17T09:30:00-05:00", "2020-01-17 09:30")]
+)
+def test_a_late_date_may_have_another_spelling(spelt, date, both_ways):
+    whole, streamed = both_ways(with_line(f"{spelt},4,a,1\n"), read_table)
+    assert_frame_equal(streamed, whole)
+    assert streamed["date"][2499] == pd.Timestamp(date)
+
+
+@pytest.mark.parametrize("late", [" padded", "padded\t", "\u00a0padded", "padded\u2003"])
+def test_a_column_of_many_texts_is_trimmed(late, both_ways):
+    names = [f"contract {k:08d}" for k in range(ROWS)]
+    content = pd.DataFrame({"name": [*names[:2500], late, *names[2501:]], "x": 1.5}).to_csv(index=False)
+    for read in both_ways(content.encode(), read_table):
+        assert read["name"].tolist() == [*names[:2500], "padded", *names[2501:]]
+
+
 def test_late_text_leaves_a_column_as_text(both_ways):
     whole, streamed = both_ways(with_line("2020-01-17,4o,a,1\n"), read_table)
     assert_frame_equal(streamed, whole)
@@ -113,7 +138,7 @@ def test_returns_in_blocks(both_ways, monkeypatch):
     whole, streamed = both_ways(table.to_csv(index=False).encode(), read_returns)
     assert_frame_equal(streamed, whole)
     assert_frame_equal(streamed.reset_index(drop=True), returns)
-    assert streamed.attrs["notes"] == whole.attrs["notes"] != [] and 0 < len(passes) <= 4
+    assert streamed.attrs["notes"] == whole.attrs["notes"] != [] and len(passes) == 2  # one for the counter
 
 
 def test_stacked_tables_are_told_from_a_large_files_first_lines(both_ways):

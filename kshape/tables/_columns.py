@@ -14,7 +14,7 @@ from kshape.tables._dates import EPOCHS, NOT_A_DATE, day_counts, day_orders, is_
 from kshape.tables._files import Sheet, Source
 from kshape.tables._layout import Layout, locate_table, normalised
 from kshape.tables._numbers import decimal_marks, is_number, parse_numbers
-from kshape.tables._texts import Coded, coded_series, spelt_out
+from kshape.tables._texts import Coded, coded, coded_series, distinct_texts, spelt_out
 
 _EVIDENCE_ROWS = 2000
 
@@ -56,9 +56,8 @@ def _count_reaches(fits: Callable[[str], bool], texts: np.ndarray, needed: int) 
     return found >= needed
 
 
-def _kind(cells: pd.Series) -> str:
-    texts = coded_series(cells).texts[:100]
-    if cells.dtype.kind in "fiub" or _count_reaches(is_number, texts, (len(texts) + 1) // 2):
+def _kind(texts: np.ndarray) -> str:
+    if _count_reaches(is_number, texts, (len(texts) + 1) // 2):
         return "numbers"
     return "dates" if _count_reaches(is_date, texts, len(texts) // 2 + 1) else "text"
 
@@ -68,13 +67,14 @@ class Columns:
         self.names, self._body, self.titles = layout.names, layout.body, layout.titles
         self.notes, self._sheet, self._dialect = sheet.notes, sheet, dialect
         self._kinds: dict[int, str] = {}
+        self._samples: dict[int, np.ndarray] = {}
         if self._body.empty:
             raise ValueError("the file has no rows of data")
 
     def __len__(self) -> int:
         return len(self._body)
 
-    def load(self, numbers: Iterable[int], others: Iterable[int]) -> None:
+    def load(self, numbers: Iterable[int], others: Iterable[int], dates: Iterable[int] = ()) -> None:
         """Names the columns that will be asked for, so that a large file is read once, for those alone."""
 
     def _column(self, column: int) -> pd.Series:
@@ -132,7 +132,7 @@ class Columns:
     def _sampled_texts(self, fits: Callable[[str], bool]) -> dict[int, np.ndarray]:
         """Some distinct values of each column of text whose first ones fit."""
         sample = self._body.iloc[:: -(-len(self._body) // _EVIDENCE_ROWS)]
-        texts = {k: coded_series(sample[k]).texts for k in sample if sample[k].dtype.kind not in "fiubM"}
+        texts = {k: distinct_texts(sample[k]) for k in sample if sample[k].dtype.kind not in "fiubM"}
         return {k: own for k, own in texts.items() if all(map(fits, own[:20]))}
 
     def _refuse(
@@ -172,6 +172,10 @@ class Columns:
 
     def distinct(self, column: int) -> Coded:
         return coded_series(self._column(column))
+
+    def distinct_after(self, column: int, shorten: Callable[[pa.Array], pa.Array]) -> Coded:
+        """For a column of many values, of which `shorten` leaves few."""
+        return coded(pa.chunked_array([shorten(self.strings(column).combine_chunks())]))
 
     def strings(self, column: int) -> pa.ChunkedArray:
         """Null where a value is missing."""
@@ -215,16 +219,22 @@ class Columns:
     def text(self, column: int) -> pd.Series:
         return self.strings(column).to_pandas()
 
+    def first_texts(self, column: int) -> np.ndarray:
+        """The distinct values of the first rows."""
+        if column not in self._samples:
+            self._samples[column] = distinct_texts(self._body[column].head(_EVIDENCE_ROWS))
+        return self._samples[column]
+
     def kind(self, column: int) -> str:
         """What most of the column's first values are: "numbers", "dates" or "text"."""
         if column not in self._kinds:
-            self._kinds[column] = _kind(self._body[column].head(_EVIDENCE_ROWS))
+            typed = self._body[column].dtype.kind in "fiub"
+            self._kinds[column] = "numbers" if typed else _kind(self.first_texts(column)[:100])
         return self._kinds[column]
 
     def is_all(self, column: int, fits: Callable[[str], bool]) -> bool:
         """The first rows mostly settle it, which spares a large file a pass."""
-        first = coded_series(self._body[column].head(_EVIDENCE_ROWS)).texts
-        return all(map(fits, first)) and all(map(fits, self.distinct(column).texts))
+        return all(map(fits, self.first_texts(column))) and all(map(fits, self.distinct(column).texts))
 
 
 def table_in(sheet: Sheet, dialect: Dialect, wanted: Sequence[str] = ()) -> Columns:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from kshape._base.errors import warn
-from kshape.tables._dates import whole_days
 
 _MOST_DAYS_APART = np.timedelta64(4, "D")
 
@@ -20,8 +19,11 @@ def _on_weekend(days: np.ndarray) -> np.ndarray:
 
 def reconciled_expiry(column: np.ndarray, symbol: np.ndarray, notes: list[str]) -> np.ndarray:
     """The symbol names the contract, so it wins. A Saturday and the Friday before it are the same expiry."""
-    column = np.where(np.isnat(column), symbol, whole_days(column))
-    rows = np.flatnonzero(~np.isnat(symbol) & (column != symbol))
+    rows = np.flatnonzero(column.view(np.int64) != symbol.view(np.int64))
+    if not len(rows):
+        return column
+    column = np.where(np.isnat(column), symbol, column)
+    rows = rows[~np.isnat(symbol[rows])]
     own, named = column[rows].astype("datetime64[D]"), symbol[rows].astype("datetime64[D]")
     differing = np.busday_offset(own, 0, roll="backward") != np.busday_offset(named, 0, roll="backward")
     if differing.any():

@@ -5,6 +5,8 @@ import re
 import unicodedata
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:length]: k + 1 for k, name in enumerate(_MONTHS.split()) for length in (3, 4, None)}
@@ -14,6 +16,8 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _SEPARATORS = re.compile(r"[\s,./\-年月日]+")
 _ISO = re.compile(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}:[0-9]{2})?")
+_DAY_AND_CLOCK = r"^(?P<day>[^:]*\d)[ T](?P<clock>\d\d?:\d\d.*)$"
+_MANY_STAMPS = 1000
 _SECONDS_IN_DAY = 86_400
 _FIRST_SHORT_YEAR = 1950
 # Smaller day counts could as well be Stata's or SAS's, which start in 1960.
@@ -74,8 +78,23 @@ def is_date(text: str) -> bool:
     return not all(np.isnat(parse_date(text, dayfirst)) for dayfirst in (False, True))
 
 
-def parse_dates(texts: np.ndarray, dayfirst: bool) -> np.ndarray:
+def _parse_each(texts: np.ndarray, dayfirst: bool) -> np.ndarray:
     return np.array([parse_date(text, dayfirst) for text in texts], dtype="datetime64[s]")
+
+
+def parse_dates(texts: np.ndarray, dayfirst: bool) -> np.ndarray:
+    """Many stamps have few distinct days and few distinct times, so those are parsed apart."""
+    if len(texts) < _MANY_STAMPS:
+        return _parse_each(texts, dayfirst)
+    split = pc.extract_regex(pa.array(texts, pa.large_string()), _DAY_AND_CLOCK)
+    if split.null_count:
+        return _parse_each(texts, dayfirst)
+    days, clocks = (split.field(name).dictionary_encode() for name in ("day", "clock"))
+    at_midnight = _parse_each(np.array([f"{day} 0:00" for day in days.dictionary.to_pylist()]), dayfirst)
+    on_one_day = _parse_each(np.array([f"1970-01-01 {own}" for own in clocks.dictionary.to_pylist()]), False)
+    return (
+        at_midnight[days.indices.to_numpy()] + (on_one_day - np.datetime64(0, "s"))[clocks.indices.to_numpy()]
+    )
 
 
 def iso_dates(texts: np.ndarray) -> np.ndarray | None:

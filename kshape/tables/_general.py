@@ -23,6 +23,7 @@ DATE_NAMES = (
     "time",
     "year",
 )
+_KINDS = ("numbers", "text", "dates")
 _PRICE_NAMES = ("close", "close/last", "px_last", "spindx", "adj close", "price", "value", "level")
 
 
@@ -67,8 +68,9 @@ def read_table(
         table = open_table(source, Dialect(**dialect), [*(columns or ()), *text])
         labels = {name: table.find(name) for name in text}
         asked = range(len(table.names)) if columns is None else list(map(table.find, columns))
-        numeric = [k for k in asked if table.kind(k) == "numbers" and (columns or k not in labels.values())]
-        table.load(numeric, [*labels.values(), *(k for k in asked if k not in numeric)])
+        converted = [k for k in asked if columns or k not in labels.values()]
+        numbers, texts, dates = ([k for k in converted if table.kind(k) == kind] for kind in _KINDS)
+        table.load(numbers, [*labels.values(), *texts], dates)
         if columns is None:
             places = list(enumerate(table.names))
             parts = [table.text(k) if k in labels.values() else _inferred(table, k, False) for k, _ in places]
@@ -99,7 +101,7 @@ def read_series(source: Source, *, column: str | None = None, **dialect: Any) ->
             raise ValueError(f"name the column of values, one of {[table.names[k] for k in numeric]}")
         if column is None and values != table.first_of(_PRICE_NAMES):
             table.notes.append(f"The series is the column {table.names[values]!r}.")
-        table.load([values], [when])
+        table.load([values], [], [when])
         series = pd.Series(
             table.numbers(values), pd.Index(table.dates(when), name="date"), name=table.names[values]
         )

@@ -19,10 +19,11 @@ import pyarrow as pa
 
 from kshape.tables._blocks import Lines, blocks, first_lines, head
 from kshape.tables._columns import Columns, Dialect, table_in
+from kshape.tables._dates import iso_dates
 from kshape.tables._files import Sheet, Source, decoded, read_sheet, text_sheet, typed_sheet
 from kshape.tables._layout import Layout, locate_table
 from kshape.tables._numbers import decimal_marks, is_number
-from kshape.tables._parsing import FEW_TEXTS, BlockParser, Part, Types
+from kshape.tables._parsing import FEW_TEXTS, STAMPS, BlockParser, Part, Types
 from kshape.tables._texts import Coded, cleaned, coded
 
 _SAMPLE_BYTES = 2**18
@@ -51,6 +52,11 @@ def _threads() -> int:
     return min(pa.cpu_count(), _MOST_THREADS)
 
 
+def _on_threads(work: Callable[[Any], T], items: Iterable[object]) -> list[T]:
+    with ThreadPoolExecutor(_threads()) as pool:
+        return list(pool.map(work, items))
+
+
 def _parts(parse: Callable[[Lines], T], lines: Iterable[Lines]) -> Iterator[T]:
     """In order. A few blocks are parsed at once, while the next is read."""
     threads, pending = _threads(), collections.deque[Future[T]]()
@@ -71,6 +77,7 @@ class _LargeText(Columns):
         super().__init__(layout, sheet, dialect)
         self._source, self._first_line, self._lines = source, int(layout.body.index[0]), self._body.index
         self._numbers: dict[int, np.ndarray | ValueError] = {}
+        self._stamps: dict[int, np.ndarray] = {}
         self._texts: dict[int, pa.ChunkedArray] = {}
         self._mark = dialect.decimal or self._sampled_mark(lines[self._first_line - 1 :])
         self._parser = BlockParser(layout, lines, sheet.delimiter, self._mark or ".")
@@ -95,9 +102,18 @@ class _LargeText(Columns):
     def distinct(self, column: int) -> Coded:
         return coded(self._cells(column))
 
+    def distinct_after(self, column: int, shorten: Callable[[pa.Array], pa.Array]) -> Coded:
+        if (cells := self._cells(column)).type == FEW_TEXTS:
+            return super().distinct_after(column, shorten)
+        return coded(pa.chunked_array(_on_threads(shorten, cells.chunks)))
+
     def strings(self, column: int) -> pa.ChunkedArray:
-        cells = self._cells(column)
-        return super().strings(column) if cells.type == FEW_TEXTS else cells
+        if (cells := self._cells(column)).type == FEW_TEXTS:
+            return super().strings(column)
+        return pa.chunked_array(map(cleaned, cells.chunks))
+
+    def dates(self, column: int, *, modern: bool = False) -> np.ndarray:
+        return self._stamps[column] if column in self._stamps else super().dates(column, modern=modern)
 
     def _typed_numbers(self, column: int) -> np.ndarray | None:
         if self._mark is None:
@@ -122,51 +138,55 @@ class _LargeText(Columns):
             return error
 
     def _text_type(self, column: int) -> pa.DataType:
-        return FEW_TEXTS if 4 * self._body[column].nunique() < len(self._body) else pa.large_string()
+        return FEW_TEXTS if 4 * len(self.first_texts(column)) < len(self._body) else pa.large_string()
 
-    def _parsed(self, types: Types, block: Lines) -> tuple[Part, list[str]]:
-        """Runs on a thread of its own, so columns of many texts are cleaned here."""
-        part, notes = self._parser.parse(block, types)
-        for column, cells in part.cells.items():
-            if types[column] == pa.large_string():
-                part.cells[column] = cleaned(cells)
-        return part, notes
+    def _is_iso(self, column: int) -> bool:
+        texts = self.first_texts(column)
+        return len(texts) > 0 and iso_dates(texts) is not None
 
-    def load(self, numbers: Iterable[int], others: Iterable[int]) -> None:
+    def _types(self, numbers: Iterable[int], others: Iterable[int], dates: Iterable[int]) -> Types:
+        """Of the columns that have yet to be read."""
         if self._mark is None:
             numbers, others = (), (*numbers, *others)
-        as_numbers: Pieces = {k: [] for k in numbers if k not in self._numbers}
-        as_text: Pieces = {k: [] for k in others if k not in self._texts}
-        types = dict.fromkeys(as_numbers, pa.float64()) | {k: self._text_type(k) for k in as_text}
-        if not types:
+        types = {k: pa.float64() for k in numbers if k not in self._numbers}
+        unread = [k for k in dates if k not in self._stamps and k not in self._texts]
+        types |= {k: STAMPS if self._is_iso(k) else self._text_type(k) for k in unread}
+        return types | {k: self._text_type(k) for k in others if k not in self._texts}
+
+    def load(self, numbers: Iterable[int], others: Iterable[int], dates: Iterable[int] = ()) -> None:
+        if not (types := self._types(numbers, others, dates)):
             return
         read = blocks(self._source, self._dialect.encoding, self._first_line, self._dialect.progress)
         lines, notes = list[pd.Index](), list[str]()
-        for part, own_notes in _parts(partial(self._parsed, types), read):
+        pieces: Pieces = {column: [] for column in types}
+        for part, own_notes in _parts(partial(self._parser.parse, types=types), read):
             notes += own_notes
             if len(part.lines):
                 lines.append(part.lines)
-                for column, pieces in as_numbers.items():
-                    pieces.append(self._as_numbers(part, column))
-                for column, pieces in as_text.items():
-                    pieces.append(part.cells[column])
+                for column, kind in types.items():
+                    numeric = kind == pa.float64()
+                    pieces[column].append(self._as_numbers(part, column) if numeric else part.cells[column])
         self._lines = lines[0].append(lines[1:])
-        self._texts |= {column: _chained(pieces) for column, pieces in as_text.items()}
-        with ThreadPoolExecutor(_threads()) as pool:
-            self._numbers |= zip(as_numbers, pool.map(_joined_numbers, as_numbers.values()), strict=True)
         self.notes += _summed(notes)
+        _on_threads(lambda column: self._keep(column, types[column], pieces.pop(column)), types)
+
+    def _keep(self, column: int, kind: pa.DataType, pieces: list[pa.ChunkedArray]) -> None:
+        """Dates that were not all in ISO form are dropped, to be read again as text."""
+        if kind == pa.float64():
+            error = next((piece for piece in pieces if isinstance(piece, ValueError)), None)
+            self._numbers[column] = error or _as_array(pieces)
+        elif kind != STAMPS:
+            self._texts[column] = _chained(pieces)
+        elif all(piece.type == STAMPS for piece in pieces):
+            self._stamps[column] = _as_array(pieces)
 
 
 def _chained(pieces: list[pa.ChunkedArray]) -> pa.ChunkedArray:
     return pa.chunked_array([chunk for piece in pieces for chunk in piece.chunks])
 
 
-def _joined_numbers(pieces: list[pa.ChunkedArray]) -> np.ndarray | ValueError:
-    """It empties `pieces`, so that the table is never held twice."""
-    error = next((piece for piece in pieces if isinstance(piece, ValueError)), None)
-    values = error or np.require(_chained(pieces).to_numpy(), requirements="W")
-    pieces.clear()
-    return values
+def _as_array(pieces: list[pa.ChunkedArray]) -> np.ndarray:
+    return np.require(_chained(pieces).to_numpy(), requirements="W")
 
 
 class _LargeParquet(Columns):

@@ -14,6 +14,7 @@ from kshape.tables._numbers import is_missing, is_number
 
 _SEARCHED_ROWS = 200
 _FEW_ROWS = 1000
+_strip = np.frompyfunc(str.strip, 1, 1)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean)\W*", re.IGNORECASE)
 _UNIT = re.compile(
     r"[-–%$€£]+|[(\[].*[)\]]|pct|percent|bps?|usd|eur|gbp|index|units?|days|years", re.IGNORECASE
@@ -39,9 +40,16 @@ def _filled(cells: pd.DataFrame) -> np.ndarray:
     return cells.to_numpy() != "" if len(cells) < _FEW_ROWS else (cells != "").to_numpy(bool)
 
 
+def stripped(cells: pd.DataFrame) -> pd.DataFrame:
+    """Without the spaces around cells. A few rows become one block of objects, which is cheap to index."""
+    if len(cells) < _FEW_ROWS:
+        return pd.DataFrame(_strip(cells.to_numpy(object)), cells.index, cells.columns, dtype=object)
+    return cells.apply(lambda column: column.str.strip())
+
+
 def trimmed(cells: pd.DataFrame) -> pd.DataFrame:
     """Without the spaces around cells, and without empty rows and columns."""
-    cells = cells.apply(lambda column: column.str.strip())
+    cells = stripped(cells)
     filled = _filled(cells)
     return cells.loc[filled.any(1), filled.any(0)]
 
@@ -101,11 +109,21 @@ def _has_years_as_names(row: list[str]) -> bool:
     return bool(np.ptp(steps) == 0 and (abs(steps[0]) == 1 or (len(years) > 2 and steps[0] > 0)))
 
 
+def _repeats(header: list[str], body: pd.DataFrame, named: np.ndarray) -> np.ndarray:
+    """Which rows equal the header in its named columns. The first of those mostly settles it."""
+    same = np.ones(len(body), bool)
+    for column in named:
+        same &= (body.iloc[:, column] == header[column]).to_numpy(bool)
+        if not same.any():
+            break
+    return same
+
+
 def data_rows(header: list[str], body: pd.DataFrame, notes: list[str], at_end: bool = True) -> pd.DataFrame:
     filled, first = _filled(body), body.iloc[:, 0]
     named = np.flatnonzero([cell != "" for cell in header])
     skipped = {
-        "repeat the header": (body.iloc[:, named] == [header[k] for k in named]).to_numpy(bool).all(1),
+        "repeat the header": _repeats(header, body, named),
         "are comments": first.str.match(r"#(?:\s|$)").to_numpy(bool),
         "are footnotes or totals": np.zeros(len(body), bool),
     }

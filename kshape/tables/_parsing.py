@@ -12,10 +12,12 @@ import pyarrow.csv
 
 from kshape.tables._blocks import Lines
 from kshape.tables._files import decoded, text_sheet
-from kshape.tables._layout import Layout, data_rows
+from kshape.tables._layout import Layout, data_rows, stripped
 from kshape.tables._numbers import MISSING
 
 FEW_TEXTS = pa.dictionary(pa.int32(), pa.string())
+STAMPS = pa.timestamp("s")
+_CONVERTED = (pa.float64(), STAMPS)
 _NULLS = sorted({spelt for text in MISSING for spelt in (text, text.upper(), text.title())} | {"NaN"})
 
 Types = dict[int, pa.DataType]  # by column
@@ -23,7 +25,7 @@ Types = dict[int, pa.DataType]  # by column
 
 class Part(NamedTuple):
     lines: pd.Index
-    cells: dict[int, pa.ChunkedArray]  # a column that did not parse as numbers is left as text
+    cells: dict[int, pa.ChunkedArray]  # a column that did not convert is left as text
 
 
 def _line_numbers(block: Lines, data: bytes, rows: int) -> pd.Index | None:
@@ -37,7 +39,7 @@ def _line_numbers(block: Lines, data: bytes, rows: int) -> pd.Index | None:
 
 
 def _has_blank(cells: pa.ChunkedArray) -> bool:
-    if cells.type == pa.float64():
+    if cells.type in _CONVERTED:
         return cells.null_count > 0
     texts = [chunk.dictionary for chunk in cells.chunks] if cells.type == FEW_TEXTS else [cells]
     return any(pc.min(pc.binary_length(own)).as_py() == 0 for own in texts)
@@ -64,7 +66,11 @@ class BlockParser:
         try:
             return pa.csv.read_csv(
                 pa.BufferReader(data),
-                pa.csv.ReadOptions(column_names=list(map(str, range(self._width))), use_threads=False),
+                pa.csv.ReadOptions(
+                    column_names=list(map(str, range(self._width))),
+                    use_threads=False,
+                    block_size=len(data) + 1,
+                ),
                 pa.csv.ParseOptions(delimiter=self._delimiter),
                 pa.csv.ConvertOptions(
                     column_types=named,
@@ -74,7 +80,7 @@ class BlockParser:
                 ),
             )
         except pa.ArrowException:
-            as_text = {column: FEW_TEXTS if kind == pa.float64() else kind for column, kind in types.items()}
+            as_text = {column: FEW_TEXTS if kind in _CONVERTED else kind for column, kind in types.items()}
             return None if as_text == types else self._table(data, as_text)
 
     def _ordinary(self, block: Lines, types: Types, notes: list[str]) -> Part | None:
@@ -101,7 +107,7 @@ class BlockParser:
             return Part(pd.RangeIndex(0), {})
         cells = text_sheet(text, notes, self._delimiter, block.first).cells
         cells = cells.reindex(columns=range(max(len(header), cells.shape[1])), fill_value="")
-        cells = cells.apply(lambda column: column.str.strip())
+        cells = stripped(cells)
         cells = cells[(cells != "").any(axis=1)]
         cells = data_rows(header + [""] * (cells.shape[1] - len(header)), cells, notes, block.at_end)
         if (extra := (cells.iloc[:, len(header) :] != "").any(axis=1)).any():
@@ -120,7 +126,7 @@ class BlockParser:
 def _converted(texts: pa.ChunkedArray, kind: pa.DataType, decimal: str) -> pa.ChunkedArray:
     if kind == FEW_TEXTS:
         return texts.cast(pa.string()).dictionary_encode()
-    if kind == pa.float64() and decimal == ".":
+    if kind == STAMPS or (kind == pa.float64() and decimal == "."):
         with contextlib.suppress(pa.ArrowInvalid):
             return texts.cast(kind)
     return texts

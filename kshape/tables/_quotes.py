@@ -16,8 +16,9 @@ from kshape.tables._texts import Coded, spelt_out
 from kshape.tables._vendors import PRICES, SIDES, from_symbols, from_titles, identify, without_strikes
 
 _NUMBERS = ("strike", "settlement", "forward", "spot", "rate", "discount")
+_DATES = ("date", "expiry")
 _FLAGS = ("am_settlement", "ss_flag")
-_JUDGED_ROWS = 200_000  # enough to tell the units of a column
+_JUDGED_ROWS = 50_000  # enough to tell the units of a column
 _ORDER = ("date", "expiry", "strike", "type", *PRICES)
 
 
@@ -69,14 +70,14 @@ def _contract_fields(table: Columns, fields: dict[str, int]) -> dict[str, Any]:
     """The expiry, the type and the root, from their columns and from the symbols, which must agree."""
     found: dict[str, Any] = {}
     if "expiry" in fields:
-        found["expiry"] = table.dates(fields["expiry"], modern=True)
+        found["expiry"] = whole_days(table.dates(fields["expiry"], modern=True))
     if "type" in fields:
         found["type"] = _sides(*table.distinct(fields["type"]))
     if "root" in fields:
         found["root"] = _texts(*table.distinct(fields["root"]))
     codes, texts = np.zeros(0, int), np.zeros(0)
     if "symbol" in fields:
-        codes, texts = without_strikes(table.strings(fields["symbol"]))
+        codes, texts = table.distinct_after(fields["symbol"], without_strikes)
     symbols = from_symbols(texts)
     if "underlying" in fields and not (symbols is not None and fields["underlying"] == fields["symbol"]):
         _require_one_underlying(table, fields["underlying"])
@@ -94,13 +95,13 @@ def _contract_fields(table: Columns, fields: dict[str, int]) -> dict[str, Any]:
 def _dates_and_times(table: Columns, fields: dict[str, int]) -> dict[str, np.ndarray]:
     stamps = table.dates(fields["date"], modern=True)
     days = whole_days(stamps)
-    times = stamps - days
-    if fields.get("time", fields["date"]) != fields["date"] and not (times > np.timedelta64(0)).any():
-        codes, texts = table.distinct(fields["time"])
-        stamps = parse_dates(
-            np.array([text if is_date(text) else f"2000-01-01 {text}" for text in texts]), False
-        )
-        times = np.append(stamps - stamps.astype("datetime64[D]"), np.timedelta64("NaT"))[codes]
+    if (stamps.view(np.int64) != days.view(np.int64)).any():
+        return {"date": days, "time": stamps - days}
+    if fields.get("time", fields["date"]) == fields["date"]:
+        return {"date": days}
+    codes, texts = table.distinct(fields["time"])
+    stamps = parse_dates(np.array([text if is_date(text) else f"2000-01-01 {text}" for text in texts]), False)
+    times = np.append(stamps - whole_days(stamps), np.timedelta64("NaT"))[codes]
     return {"date": days, "time": times} if (times > np.timedelta64(0)).any() else {"date": days}
 
 
@@ -128,7 +129,7 @@ def _shared_fields(table: Columns, fields: dict[str, int], given: dict[str, Any]
     if "date" in found:
         dates = trading_dates(np.atleast_1d(np.asarray(found["date"])), before_open, table.notes)
         found["date"] = dates if np.ndim(found["date"]) else dates[0]  # type: ignore[arg-type]
-    return found | given
+    return found | {name: whole_days(np.atleast_1d(day))[0] for name, day in given.items()}
 
 
 def _has_prices(fields: dict[str, int], prefix: str) -> bool:
@@ -159,11 +160,10 @@ def _long_form(table: Columns, fields: dict[str, int], shared: dict[str, Any]) -
 
 def _in_thousandths(quotes: pd.DataFrame) -> bool:
     """OptionMetrics multiplies strikes by 1,000. Prices then seem to move a thousandth as fast as strikes."""
-    quotes = quotes.head(_JUDGED_ROWS)
-    prices = quotes.assign(price=quotes["ask" if "ask" in quotes else "mid"])
-    chains = prices.groupby(["date", "expiry", "type"])[["price", "strike"]]
+    price = "ask" if "ask" in quotes else "mid"
+    chains = quotes.head(_JUDGED_ROWS).groupby(["date", "expiry", "type"], sort=False)[[price, "strike"]]
     spans = chains.max() - chains.min()
-    return not (spans["price"] / spans["strike"].where(spans["strike"] > 0)).median() > 0.002
+    return not (spans[price] / spans["strike"].where(spans["strike"] > 0)).median() > 0.002
 
 
 def _read_one(
@@ -174,11 +174,10 @@ def _read_one(
     if "underlying" in fields and not _names_underlying(table, fields["underlying"]):
         del fields["underlying"]
     numeric = [column for name, column in fields.items() if name in _NUMBERS or name.endswith(PRICES)]
-    table.load([*numeric, *map(table.find, keep)], set(fields.values()) - set(numeric))
+    texts = {column for name, column in fields.items() if name not in _DATES} - set(numeric)
+    table.load([*numeric, *map(table.find, keep)], texts, [fields[name] for name in _DATES if name in fields])
     shared = _shared_fields(table, fields, given) | {name: table.numbers(table.find(name)) for name in keep}
     quotes = _long_form(table, fields, shared)
-    for name in ("date", "expiry"):
-        quotes[name] = whole_days(quotes[name].to_numpy())
     if (
         table.matching("strike_price")
         and table.first_of(["cp_flag", "exdate"]) is not None

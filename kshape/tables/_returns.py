@@ -42,7 +42,7 @@ def _is_stacked_header(row: list[str], above: list[str]) -> bool:
 def _stacked_tables(sheet: Sheet) -> list[tuple[str, Layout]]:
     """Each run of dated rows under a header whose first cell is empty, with the title above it."""
     cells = trimmed(sheet.cells)
-    if cells.shape[1] < 2:
+    if cells.shape[1] < 2 or (cells.iloc[:, 0] != "").all():
         return []
     rows, lines = cells.to_numpy().tolist(), cells.index
     dated = [is_date(row[0]) and any(map(is_value, row[1:])) for row in rows]
@@ -108,7 +108,11 @@ def _opened(source: Source, dialect: Dialect, table: int | str | None, wanted: S
 def _is_counter(table: Columns, column: int) -> bool:
     if _ROW_LABEL.fullmatch(table.names[column]):
         return True
-    whole = len(table) > 5 and table.kind(column) == "numbers" and table.is_all(column, str.isdigit)
+    whole = (
+        len(table) > 5
+        and table.kind(column) == "numbers"
+        and all(map(str.isdigit, table.first_texts(column)))
+    )
     return whole and bool(np.all(np.diff(table.numbers(column)) == 1))
 
 
@@ -138,22 +142,38 @@ def _from_parts(table: Columns, parts: dict[str, int]) -> np.ndarray:
     return parse_dates(np.array([text.replace(".0", "") for text in spelt]), False)
 
 
-def _row_dates(table: Columns) -> tuple[np.ndarray | None, list[int]]:
-    """The dates or the periods of the rows, and the columns that are about time."""
-    about_time = [column for aliases in _PARTS.values() if (column := table.first_of(aliases)) is not None]
-    if parts := _calendar_parts(table):
-        return _from_parts(table, parts), about_time
+def _date_column(table: Columns) -> int | None:
+    """Dates without a name or separators, such as 192607, count in the first column alone."""
     when = date_column(table)
-    if (
-        when is None
-        and table.kind(0) == "numbers"
-        and table.is_all(0, lambda text: len(text) in (6, 8) and text.isdigit() and is_date(text))
-    ):
-        when = 0
-    if when is None:
-        return None, about_time
-    counter = table.kind(when) == "numbers" and not table.is_all(when, is_date)
-    return table.numbers(when) if counter else table.dates(when), [when, *about_time]
+    if when is None and table.kind(0) == "numbers" and table.is_all(0, _is_compact_date):
+        return 0
+    return when
+
+
+def _is_compact_date(text: str) -> bool:
+    return len(text) in (6, 8) and text.isdigit() and is_date(text)
+
+
+def _dates_or_periods(table: Columns, column: int) -> np.ndarray:
+    counter = table.kind(column) == "numbers" and not table.is_all(column, is_date)
+    return table.numbers(column) if counter else table.dates(column)
+
+
+def _in_date_order(returns: pd.DataFrame, dates: np.ndarray) -> pd.DataFrame:
+    index = pd.Index(dates, name="date")
+    if not index.hasnans and np.all(dates[1:] > dates[:-1]):
+        return returns.set_axis(index)
+    if (faulty := index.isna() | index.duplicated()).any():
+        raise ValueError(
+            f"each row needs its own date, and each portfolio a column, but a row has {index[faulty][0]}"
+        )
+    return returns.set_axis(index).sort_index()
+
+
+def _without_missing_codes(values: np.ndarray) -> np.ndarray:
+    if values.min() > max(_MISSING_CODES):
+        return values
+    return np.where(np.isin(values, _MISSING_CODES), np.nan, values)
 
 
 def _portfolio_columns(table: Columns, about_time: list[int], sort: str | None) -> list[int]:
@@ -194,20 +214,19 @@ def read_returns(
         raise ValueError("give sort or columns, not both")
     with naming(source):
         found = _opened(source, Dialect(**dialect), table, columns or ())
-        dates, about_time = _row_dates(found)
+        parts = _calendar_parts(found)
+        when = [] if parts or (column := _date_column(found)) is None else [column]
+        about_time = [
+            *when,
+            *(k for aliases in _PARTS.values() if (k := found.first_of(aliases)) is not None),
+        ]
         chosen = (
             _portfolio_columns(found, about_time, sort) if columns is None else list(map(found.find, columns))
         )
-        found.load(chosen, [])
-        returns = pd.DataFrame({k: found.numbers(k) for k in chosen}).set_axis(
-            [found.names[k] for k in chosen], axis=1
-        )
-        returns = returns.mask(returns.isin(_MISSING_CODES))
-        if dates is not None:
-            returns.index = pd.Index(dates, name="date")
-            if returns.index.hasnans or returns.index.has_duplicates:
-                culprit = returns.index[np.argmax(returns.index.isna() | returns.index.duplicated())]
-                raise ValueError(
-                    f"each row needs its own date, and each portfolio a column, but a row has {culprit}"
-                )
-        return with_notes(returns.sort_index(), found.notes)
+        found.load(chosen, parts.values(), when)
+        returns = pd.DataFrame({k: _without_missing_codes(found.numbers(k)) for k in chosen}, copy=False)
+        returns = returns.set_axis([found.names[k] for k in chosen], axis=1)
+        if parts or when:
+            dates = _from_parts(found, parts) if parts else _dates_or_periods(found, *when)
+            returns = _in_date_order(returns, dates)
+        return with_notes(returns, found.notes)

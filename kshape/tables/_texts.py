@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Int
 
-from kshape.tables._numbers import MISSING
+from kshape.tables._numbers import MISSING, is_missing
 
 _MISSING = pa.array(sorted(MISSING))
 _LONGEST_MISSING = max(len(text.encode()) for text in MISSING)
@@ -19,9 +19,21 @@ class Coded(NamedTuple):
     texts: np.ndarray  # the distinct ones, in order of appearance
 
 
+def _may_have_margins(cells: pa.Array) -> bool:
+    """A look at each text's first and last byte, which costs a tenth of trimming."""
+    _, offsets, data = cells.buffers()
+    if cells.type != pa.large_string() or data is None or not data.size:
+        return True
+    bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    characters = np.frombuffer(data, np.int8)  # signed, so that all beyond ASCII fall below the space
+    ends = (characters.take(places, mode="clip") for places in (bounds[:-1], bounds[1:] - 1))
+    return any((own <= ord(" ")).any() for own in ends)
+
+
 def cleaned(cells: pa.Array) -> pa.Array:
     """Without the spaces around them, and null where they spell a missing value."""
-    cells = pc.utf8_trim_whitespace(cells)
+    if _may_have_margins(cells):
+        cells = pc.utf8_trim_whitespace(cells)
     if (pc.min(pc.binary_length(cells)).as_py() or 0) > _LONGEST_MISSING:
         return cells
     return pc.if_else(pc.is_in(pc.utf8_lower(cells), _MISSING), None, cells)
@@ -47,6 +59,12 @@ def coded_series(column: pd.Series) -> Coded:
     texts = [str(value).encode(errors="replace") for value in raw.astype(object)]
     codes, distinct = coded(pa.chunked_array([texts], pa.string()))
     return Coded(np.append(codes, np.int32(-1))[raw_codes], distinct)
+
+
+def distinct_texts(sample: pd.Series) -> np.ndarray:
+    """The texts of `coded_series`, for a sample so short that calls of pyarrow would cost most."""
+    texts = dict.fromkeys(str(value).strip() for value in sample.dropna().astype(object).unique())
+    return np.array([text for text in texts if not is_missing(text)], object)
 
 
 def spelt_out(column: Coded) -> pa.ChunkedArray:

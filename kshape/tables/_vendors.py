@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from kshape.tables._columns import Columns
 from kshape.tables._dates import parse_date
 from kshape.tables._numbers import parse_number
-from kshape.tables._texts import Coded, coded
+from kshape.tables._texts import cleaned
 
 PRICES = ("bid", "ask", "mid")
 SIDES = ("call", "put")
@@ -80,14 +80,24 @@ def identify(table: Columns, mapping: Mapping[str, str]) -> dict[str, int]:
     return {field: column for field, column in found.items() if column is not None}
 
 
-def without_strikes(symbols: pa.ChunkedArray) -> Coded:
-    """Distinct symbols, where those that differ in their strike alone count as one, and end in 0."""
+def _stems(symbols: pa.Array) -> tuple[pa.Array, pa.BooleanArray]:
+    """The symbols without their last digits, and whether those were enough for a strike."""
     stems = pc.ascii_rtrim(symbols, string.digits)
-    has_strike = pc.greater(pc.subtract(pc.binary_length(symbols), pc.binary_length(stems)), 1)
-    if not pc.all(has_strike).as_py():
-        return coded(pc.if_else(has_strike, pc.binary_join_element_wise(stems, _ZERO, _NOTHING), symbols))
-    codes, texts = coded(stems)
-    return Coded(codes, texts + "0")
+    return stems, pc.greater(pc.subtract(pc.binary_length(symbols), pc.binary_length(stems)), 1)
+
+
+def without_strikes(symbols: pa.Array) -> pa.DictionaryArray:
+    """Symbols that differ in their strike alone become one, which ends in 0."""
+    stems, has_strike = _stems(symbols)
+    if pc.all(has_strike).as_py():
+        few = stems.dictionary_encode()
+        return pa.DictionaryArray.from_arrays(few.indices, _with_zero(few.dictionary), safe=False)
+    stems, has_strike = _stems(symbols := cleaned(symbols))
+    return pc.if_else(has_strike, _with_zero(stems), symbols).dictionary_encode()
+
+
+def _with_zero(stems: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(stems, _ZERO, _NOTHING)
 
 
 def from_symbols(symbols: np.ndarray) -> pd.DataFrame | None:
