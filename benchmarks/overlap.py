@@ -45,15 +45,20 @@ def black_scholes(
     ).assign(forward=1.0, discount=1.0)
 
 
+def law_of_returns(factor: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Returns on a lattice, and the chances under which M is a multiple of `factor`."""
+    normal, deviation = np.linspace(-5, 5, 4000), PRICED * np.sqrt(20 / 260)
+    returns = np.exp(deviation * normal - deviation**2 / 2)
+    chance = stats.norm.pdf(normal) / factor(returns)
+    return returns, chance / chance.sum()
+
+
 def with_discount_factor(
     rng: np.random.Generator, factor: Callable[[np.ndarray], np.ndarray], dates: int
 ) -> pd.DataFrame:
-    """The same options on disjoint dates, with returns drawn so that M is a multiple of `factor`."""
-    quotes, normal = black_scholes(rng, 20, PRICED, weeks=4 * dates), np.linspace(-5, 5, 4000)
-    deviation = PRICED * np.sqrt(20 / 260)
-    returns = np.exp(deviation * normal - deviation**2 / 2)
-    chance = stats.norm.pdf(normal) / factor(returns)
-    return quotes.assign(settlement=np.repeat(rng.choice(returns, dates, p=chance / chance.sum()), 32))
+    """The same options on disjoint dates, with returns drawn from `law_of_returns`."""
+    quotes, (returns, chance) = black_scholes(rng, 20, PRICED, weeks=4 * dates), law_of_returns(factor)
+    return quotes.assign(settlement=np.repeat(rng.choice(returns, dates, p=chance), 32))
 
 
 def listed(shape: str, rng: np.random.Generator, every: int, maturity: int = 28) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import kshape as ks
-from benchmarks.overlap import black_scholes, with_discount_factor
+from benchmarks.overlap import black_scholes, law_of_returns, with_discount_factor
 from kshape._uncertainty import spread
 from kshape.options import BlackScholes, ListedMarket, VolatilityStates, chains
 from kshape.studies import sdf
@@ -179,21 +179,51 @@ def test_the_skewness_of_a_tail_payoff_comes_from_the_quotes():
         discount = estimate(chains(black_scholes(np.random.default_rng(0), 20, 0.2)), paper=False)
     nodes = np.exp(0.2 * np.sqrt(20 / 260) * stats.norm.ppf((np.arange(2000) + 0.5) / 2000) - 0.02 * 20 / 260)
     direction = discount.reciprocal(np.array([1.0, 1.12]), None).combined(np.array([[-1.0, 1.0]])).loadings
-    half = direction.shape[1] // 2
-    payoff = discount.unlevelled(nodes, None).loadings[:, :half] @ -direction[0, half:]
+    block = direction.reshape(3, -1)[1]
+    payoff = discount.unlevelled(nodes, None).loadings[:, : len(block)] @ -block
     found = spread(discount.scores, direction).skew.gamma * np.sqrt(len(discount.chains.date))
     assert stats.skew(payoff) > 1.5
     assert_allclose(found, stats.skew(payoff), rtol=0.25)
 
 
+def without_noise(rng, factor, dates):
+    """Returns at the quantiles of their law, so that any z below zero is a bias."""
+    returns, chance = law_of_returns(factor)
+    settlements = np.interp((rng.permutation(dates) + 0.5) / dates, np.cumsum(chance), returns)
+    return with_discount_factor(rng, np.ones_like, dates).assign(settlement=settlements.repeat(32))
+
+
 def test_the_ripples_beside_a_kink_are_no_evidence(rng):
-    # Returns at the quantiles of their law have no noise, so any z below zero is smoothing bias.
-    deviation, normal = 0.2 * np.sqrt(20 / 260), np.linspace(-5, 5, 4000)
-    returns = np.exp(deviation * normal - deviation**2 / 2)
-    cdf = np.cumsum(np.exp(-(normal**2) / 2) / (1 + 25 * np.maximum(0.97 - returns, 0)))
-    settlements = np.interp((rng.permutation(2000) + 0.5) / 2000, cdf / cdf[-1], returns)
-    quotes = with_discount_factor(rng, np.ones_like, 2000).assign(settlement=settlements.repeat(32))
+    quotes = without_noise(rng, lambda r: 1 + 25 * np.maximum(0.97 - r, 0), 2000)
     assert ks.studies.sdf(quotes, "convex")._tables["windows"]["z"].min() > -0.7
+
+
+@pytest.mark.parametrize("curvature", [0.0, 60.0, -20.0])
+def test_a_windows_curvature_is_that_of_m_although_the_reciprocal_bends(curvature, rng):
+    def factor(r):
+        return np.maximum(1 - 3 * (r - 1) + curvature / 2 * (r - 1) ** 2, 0.05)
+
+    report = ks.studies.sdf(without_noise(rng, factor, 2000), "concave", x_range=(0.93, 1.07))
+    windows, (returns, chance) = report.to_frame("windows"), law_of_returns(factor)
+    widest = windows.loc[(windows["high"] - windows["low"]).idxmax()]
+    # M is `factor` over its mean, and is close to 1 here. With no curvature, that of 1/M is 18.
+    assert_allclose(widest["estimate"], curvature * (chance @ factor(returns)), atol=4, rtol=0.15)
+
+
+def test_a_line_that_stops_just_above_zero_is_convex(rng):
+    quotes = without_noise(rng, lambda r: np.maximum(1 - 5 * (r - 1), 0.03), 2000)
+    assert ks.studies.sdf(quotes, "convex").pvalue > 0.5
+
+
+@pytest.mark.parametrize("every", [4, 8])
+def test_a_line_shows_no_curvature_on_few_strikes(every, rng):
+    quotes = without_noise(rng, lambda r: np.maximum(1 - 3 * (r - 1), 0.01), 2000)
+    assert ks.studies.sdf(quotes.iloc[::every], "linear")._tables["windows"]["z"].min() > -0.6
+
+
+def test_a_concave_discount_factor_is_found(rng):
+    quotes = without_noise(rng, lambda r: np.maximum(1 - 25 * (r - 1) ** 2, 0.3), 300)
+    assert ks.studies.sdf(quotes, "convex").pvalue < 0.03
 
 
 def test_a_windows_estimate_is_the_slope_of_minus_the_reciprocal(rng):

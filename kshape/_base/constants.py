@@ -79,11 +79,12 @@ REMAINING_BIAS = 0.25
 # order:
 WHOLE_RANGE_SHARE = (0.3, 0.3, 0.4)
 HALF_RANGE_SHARE = (0.0, 0.55, 0.0)
-# M itself is estimated through the sample covariance, which is poor in the tails, so returns are weighted
-# by this power of their probability.
+# Against a bound other than zero M itself is tested. It is estimated through the sample covariance, which is
+# poor in the tails, so returns are weighted by this power of their probability.
 CONCENTRATION = 1.75
-# Of the prior of "concave", this share goes to 1/M, which is the better estimated.
-RECIPROCAL_SHARE = 0.75
+# A curvature holds a product of two estimates, and its bias is removed up to this many standard errors. More
+# arises only where returns are too few for a second-order correction.
+MOST_PRODUCT_BIAS = 0.25
 # Beside a sharp bend the smooth fit ripples, by about this share of the t-ratio of the window that obeys the
 # shape most clearly; by derivative order. It is allowed for once that exceeds STEEP_T, as chance seldom does.
 RIPPLE = (0.14, 0.14, 0.3)

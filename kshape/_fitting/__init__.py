@@ -10,7 +10,14 @@ from kshape._fitting.moments import Moments, moments_by_fold, moments_of, moment
 from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
 from kshape._fitting.rows import Block, Folded, OnHost, Rows, Step
 from kshape._fitting.sharded import Sharded
-from kshape._fitting.spectrum import decompose, default_lams, held_out_loss, held_out_losses, lam_at_edf
+from kshape._fitting.spectrum import (
+    decompose,
+    default_lams,
+    held_out_loss,
+    held_out_losses,
+    lam_at_edf,
+    lam_near_edf,
+)
 from kshape._fitting.streamed import Streamed
 
 __all__ = [
@@ -45,6 +52,7 @@ __all__ = [
     "held_out_loss",
     "held_out_losses",
     "lam_at_edf",
+    "lam_near_edf",
     "model_of",
     "moments_by_fold",
     "moments_of",

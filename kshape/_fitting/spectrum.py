@@ -125,3 +125,10 @@ def lam_at_edf(model: Model, edf: Scalar) -> Float[jax.Array, ""]:
             "A shorter lengthscale or a higher rank raises the top"
         )
     return lam
+
+
+def lam_near_edf(model: Model, edf: float) -> Float[jax.Array, ""]:
+    """For a default, which must stay a little short of all that the observations can span."""
+    lam, (most, least) = _lam_and_reach(model, checks.scalar("edf", edf))
+    cap = float(least + 0.85 * (most - least))
+    return lam if edf <= cap else lam_at_edf(model, cap)

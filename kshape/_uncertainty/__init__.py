@@ -29,7 +29,7 @@ from kshape._uncertainty.simulation import (
     typed_key,
 )
 from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient, with_tail_gradient
-from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, spread, t_ratios
+from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, quadratic_forms, spread, t_ratios
 from kshape._uncertainty.unequal import Clustering, rebalanced, slope_variance
 from kshape._uncertainty.working import (
     Persistence,
@@ -85,6 +85,7 @@ __all__ = [
     "omega_of",
     "persistence",
     "plain_spread",
+    "quadratic_forms",
     "rebalanced",
     "report_failures",
     "series_scores",

@@ -98,6 +98,7 @@ class Scores(NamedTuple):
         def both_sides(matrix: Array | None) -> Array | None:
             return None if matrix is None else loadings @ matrix @ loadings.T
 
+        law = self.null_law
         return self._replace(
             covariance=loadings @ self.covariance @ loadings.T,
             units=None if self.units is None else self.units @ loadings.T,
@@ -106,6 +107,7 @@ class Scores(NamedTuple):
             under_null=both_sides(self.under_null),
             working=both_sides(self.working),
             ways=tuple(way.projected(loadings) for way in self.ways),
+            null_law=law and law._replace(outcomes=law.outcomes @ loadings.T),
         )
 
     def leading(self, size: int) -> "Scores":

@@ -49,7 +49,7 @@ class Spread(NamedTuple):
         return self.std_error * xp.sqrt(self.df * xp.expm1(scaled**2 / self.df))
 
 
-def _quadratic_forms(loadings: Float[Array, "n k"], matrix: Float[Array, "k k"]) -> Float[Array, " n"]:
+def quadratic_forms(loadings: Float[Array, "n k"], matrix: Float[Array, "k k"]) -> Float[Array, " n"]:
     return ((loadings @ matrix) * loadings).sum(1)
 
 
@@ -88,7 +88,7 @@ def _sample_skew(scores: Scores, parts: Float[Array, "units n"], loadings: Float
 def _from_units(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
     """A variance has few degrees of freedom when a few units carry it (Satterthwaite's)."""
     xp = array_module(scores, loadings)
-    variance = _quadratic_forms(loadings, scores.covariance) / scores.n_obs
+    variance = quadratic_forms(loadings, scores.covariance) / scores.n_obs
     df, skew = (scores.n_units - 1) * xp.ones_like(variance), None
     if scores.units is not None:
         parts = _standardised(scores.units, loadings)
@@ -99,7 +99,7 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
             scores, parts if scores.periods is None else _standardised(scores.periods, loadings), loadings
         )
     if scores.autocovariances is not None and scores.lag is not None:
-        level, first = (_quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
+        level, first = (quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
         persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, constants.MOST_PERSISTENCE)
         variance /= _bartlett_share(persistence, scores.lag)
         # Both Bartlett's sum and that correction are estimates.
@@ -112,7 +112,7 @@ def _from_two_ways(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
     """Both ways less their intersection, but no less than either alone, which keeps it positive."""
     first, second = (_from_units(way, loadings) for way in scores.ways)
     larger = np.maximum(first.value, second.value)
-    variance = np.maximum(_quadratic_forms(loadings, scores.covariance) / scores.n_obs, larger)
+    variance = np.maximum(quadratic_forms(loadings, scores.covariance) / scores.n_obs, larger)
     noise = sum(
         (way.value / variance.clip(min=1e-290)) ** 2 / way.df.clip(min=1.0) for way in (first, second)
     )
@@ -122,7 +122,7 @@ def _from_two_ways(scores: Scores, loadings: Float[Array, "n k"]) -> _Variance:
 
 def _from_noise(scores: Scores, noise: Noise, loadings: Float[Array, "n k"]) -> _Variance:
     """The smooth variance, raised towards an estimate's own where that is larger than chance explains."""
-    variance = _quadratic_forms(loadings, scores.covariance) / scores.n_obs
+    variance = quadratic_forms(loadings, scores.covariance) / scores.n_obs
     size = np.where(variance > 0, np.sqrt(variance), np.inf)[:, None]
     weights = loadings / size  # to unit variance
     squares = weights * weights
@@ -153,7 +153,7 @@ def _steadied(
     robust: _Variance, scores: Scores, working: Float[Array, "k k"], loadings: Float[Array, "n k"]
 ) -> _Variance:
     """Raised towards the working model's. A model with degrees of freedom also explains a small excess."""
-    modelled = _quadratic_forms(loadings, working) / scores.n_obs
+    modelled = quadratic_forms(loadings, working) / scores.n_obs
     ratio = robust.value / modelled.clip(min=1e-140)
     excess, shortfall = (ratio - 1).clip(0.0, 1e100), (1 - ratio).clip(min=0.0)
     level_df = scores.working_df if scores.level is None else scores.level.df
@@ -190,7 +190,7 @@ def _floored(
     own: _Variance, scores: Scores, under_null: Float[Array, "k k"], loadings: Float[Array, "n k"]
 ) -> _Variance:
     """No less than under the null. For a fit to independent rows, only an excess beyond chance counts."""
-    xp, floor = array_module(own, under_null), _quadratic_forms(loadings, under_null) / scores.n_obs
+    xp, floor = array_module(own, under_null), quadratic_forms(loadings, under_null) / scores.n_obs
     independent = scores.of_fit & (scores.n_units == scores.n_obs) & (scores.lag is None)
     larger = xp.maximum(own.value, floor)
     unit = xp.maximum(larger, 1e-140)
@@ -219,7 +219,7 @@ def spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
 def plain_spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
     """The paper's standard errors, with no allowance for small samples."""
     xp = array_module(scores, loadings)
-    variance = _quadratic_forms(loadings, scores.covariance) / scores.n_obs
+    variance = quadratic_forms(loadings, scores.covariance) / scores.n_obs
     return Spread(xp.sqrt(variance), xp.full(len(variance), 1e12))
 
 

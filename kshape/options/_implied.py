@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from kshape._base.arrays import Array, Scalar
 from kshape._fitting import Basis, Block, Observations, Rows, Term
@@ -29,6 +29,21 @@ class ImpliedLaw(NamedTuple):
         mass, share = (self.probability * np.reshape(date_weights, (-1, 1))).ravel(), place - below
         total = np.bincount(below, mass * (1 - share), nodes) + np.bincount(below + 1, mass * share, nodes)
         return lattice, total / total.sum()
+
+    def pooled_cdf(
+        self, dates: Bool[np.ndarray, " dates"], nodes: int = 256
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the mixture over those dates, on an even lattice. The quotes give it midway between knots.
+
+        Between those points it is linear, so that no stretch between two strikes is left without mass.
+        """
+        knots, below = self.knots[dates], np.cumsum(self.probability[dates], axis=1)
+        lattice = np.linspace(knots.min(), knots.max(), nodes)
+        edges = np.column_stack([knots[:, 0], (knots[:, 1:] + knots[:, :-1]) / 2, knots[:, -1]])
+        by_date = (
+            np.interp(lattice, *own) for own in zip(edges, np.pad(below, [(0, 0), (1, 0)]), strict=True)
+        )
+        return lattice, sum(by_date, np.zeros(nodes)) / len(knots)
 
 
 def jump_kurtosis(law: ImpliedLaw) -> Float[np.ndarray, " dates"]:
@@ -125,23 +140,23 @@ def _payoffs_at_knots(basis: Basis, root: jax.Array, block: Block) -> Float[jax.
 def _covariance_step(
     parameters: tuple[Basis, jax.Array], total: jax.Array, block: Block
 ) -> tuple[jax.Array, jax.Array]:
-    *_, probability, polynomials = block.extras
-    values = _payoffs_at_knots(*parameters, block)
+    _, knots, probability, polynomials = block.extras
+    excess = _payoffs_at_knots(*parameters, block)
+    products = excess * (knots[..., None] - 1)
+    values = jnp.concatenate([excess, products - probability[:, None, :] @ products], axis=-1)
     scaled = (values * jnp.sqrt(probability * block.counts[:, None])[..., None]).reshape(-1, total.shape[1])
     parts = polynomials @ values * jnp.sqrt(block.counts)[:, None, None]
     linear, quadratic = jnp.einsum("tki,tkj->kij", parts, parts)
-    return total + jnp.stack([linear, quadratic, scaled.T @ scaled - linear - quadratic]), values[
-        ::_OUTCOME_STEP
-    ]
+    rest = scaled.T @ scaled - linear - quadratic
+    return total + jnp.stack([linear, quadratic, rest]), values[::_OUTCOME_STEP]
 
 
 class PricedPayoffs(NamedTuple):
-    """The risk-neutral law of the spanned `features @ root`: that of the scores, if M is flat."""
+    """The risk-neutral law of the spanned `features @ root`, and after them of their products with R − 1."""
 
-    covariance: Float[
-        np.ndarray, "3 m m"
-    ]  # of their linear and quadratic terms in the log return, and the rest
-    outcomes: Float[np.ndarray, "outcomes m"]  # on some of the dates
+    # Of their linear and quadratic terms in the log return, and of the rest.
+    covariance: Float[np.ndarray, "3 2m 2m"]
+    outcomes: Float[np.ndarray, "outcomes 2m"]  # on some of the dates
     probability: Float[np.ndarray, " outcomes"]
 
 
@@ -150,11 +165,12 @@ def priced_payoffs(
 ) -> PricedPayoffs:
     """A sample cannot give this in the tails, where options seldom pay and so look riskless."""
     extras = (quadrature_weights(moneyness), *law, _polynomials(law))
-    total, outcomes = rows.fold(_covariance_step, (basis, root), np.zeros((3, *root.shape)), extras)
+    width = 2 * len(root)
+    total, outcomes = rows.fold(_covariance_step, (basis, root), np.zeros((3, width, width)), extras)
     probability = law.probability[::_OUTCOME_STEP]
     kept = np.arange(len(probability))[:: -(-len(probability) // _OUTCOME_DATES)]
     return PricedPayoffs(
         np.asarray(total) / rows.size,
-        outcomes[kept].reshape(-1, len(root)),
+        outcomes[kept].reshape(-1, width),
         probability[kept].ravel() / len(kept),
     )

@@ -19,8 +19,9 @@ from kshape._testing import (
     innermost,
     local_polynomials,
 )
-from kshape._uncertainty import Estimates
+from kshape._uncertainty import Estimates, Scores
 from kshape.studies._report import Claims, Findings, claims_of, judge_windows
+from kshape.studies._sdf.curvature import curvature_sums
 from kshape.studies._sdf.discount import Discount
 from kshape.studies._sdf.places import Place
 
@@ -53,51 +54,35 @@ def _windows(place: Place, constraint: Constraint) -> Windows:
     return Windows(windows.weight[:, (position * _WINDOW_CELLS).astype(int)], prior)
 
 
-def _averages(
-    discount: Discount, place: Place, constraint: Constraint, bound: Scalar, reciprocal: bool
-) -> _Averages:
-    """Weighting by risk-neutral mass makes each average the payoff of least variance with the right sign."""
-    weight, prior = _windows(place, constraint)
+def _averages(discount: Discount, place: Place, constraint: Constraint, bound: Scalar) -> _Averages:
+    """Weighting by risk-neutral mass makes each average the payoff of least variance with the right sign.
+
+    1/M is estimated without the sample covariance, so it is used wherever the null can be stated in it.
+    """
+    (weight, prior), order = _windows(place, constraint), constraint.order
+    reciprocal = bound == 0 and order in (1, 2)
     mass = place.mass if reciprocal else (place.mass / place.mass.max()) ** constants.CONCENTRATION
-    contrasts, precision = local_polynomials(place.grid - 1, mass, weight, constraint.order)
+    contrasts, precision = local_polynomials(place.grid - 1, mass, weight, order)
     if not precision.any():
-        raise ValueError(
-            f"testing {constraint.name!r} needs at least {constraint.order + 1} distinct grid points"
-        )
-    if constraint.order == 0:
-        values = discount.derivative(place.grid, place.state, 0)
-    elif reciprocal:
-        values = discount.reciprocal(place.grid, place.state).scaled(-1)
+        raise ValueError(f"testing {constraint.name!r} needs at least {order + 1} distinct grid points")
+    if order == 0:
+        sums = discount.derivative(place.grid, place.state, 0).combined(contrasts)
+    elif not reciprocal:
+        sums = discount.unlevelled(place.grid, place.state).combined(contrasts)
+    elif order == 1:
+        sums = discount.reciprocal(place.grid, place.state).combined(-contrasts)
     else:
-        values = discount.unlevelled(place.grid, place.state)
+        sums = curvature_sums(discount, place, mass * weight, contrasts, constraint.sign)
     # Scaled to like variances, so that summing over states weights them alike.
     scale = constraint.sign / np.sqrt(np.where(precision > 0, precision, np.inf))
-    slack = values.combined(scale[:, None] * contrasts).shifted(-scale * precision * bound)
+    slack = Estimates(scale * (sums.values - precision * bound), scale[:, None] * sums.loadings)
     return _Averages(slack, prior * (precision > 0), weight > 0, np.sqrt(precision))
 
 
-def _in_place(discount: Discount, place: Place, constraint: Constraint, bound: Scalar) -> _Averages:
-    """1/M is estimated without the sample covariance, so it is tested wherever the null gives it a shape.
-
-    It rises exactly where M falls. It is convex if M is concave, but not only then, so M is tested too.
-    """
-    concave = constraint.order == 2 and constraint.sign < 0  # which a line is too
-    if bound != 0 or not (concave or constraint.order == 1):
-        return _averages(discount, place, constraint, bound, reciprocal=False)
-    of_reciprocal = _averages(discount, place, constraint, bound, reciprocal=True)
-    if constraint.order == 1:
-        return of_reciprocal
-    own, share = _averages(discount, place, constraint, bound, reciprocal=False), constants.RECIPROCAL_SHARE
-    return concatenated(
-        [
-            of_reciprocal._replace(prior=share * of_reciprocal.prior),
-            own._replace(prior=(1 - share) * own.prior),
-        ]
-    )
-
-
 def _allowing_for_ripples(discount: Discount, averages: _Averages, order: int) -> _Averages:
-    slack, inflation = averages.slack, discount.ripple_inflation(averages.slack, order)
+    assert discount.priced is not None
+    slack = averages.slack
+    inflation = discount.priced.ripple_inflation(slack, discount.scores, order)
     return averages._replace(
         slack=slack._replace(values=slack.values / inflation), unit=averages.unit / inflation
     )
@@ -141,7 +126,7 @@ class _Family(NamedTuple):
 
 def _windows_of_shape(question: Question, discount: Discount, places: list[Place], number: int) -> _Family:
     constraint, bound = question.bounded[number]
-    averages = [_in_place(discount, place, constraint, bound) for place in places]
+    averages = [_averages(discount, place, constraint, bound) for place in places]
     lines = list(np.eye(len(places), dtype=bool))
     if len(places) > 1:  # the same window in all states together, with half of the prior
         pooled = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *averages)
@@ -160,6 +145,12 @@ def _windows_of_shape(question: Question, discount: Discount, places: list[Place
     return family._replace(averages=_allowing_for_ripples(discount, family.averages, constraint.order))
 
 
+def _on_used_scores(slack: Estimates, scores: Scores) -> tuple[Estimates, Scores]:
+    """Most nulls load on one block of the scores, and each of the others would cost normals in every draw."""
+    used = slack.loadings.any(0)
+    return Estimates(slack.values, slack.loadings[:, used]), scores.projected(np.eye(len(used))[used])
+
+
 def joint_test(question: Question, discount: Discount, places: list[Place]) -> Joint:
     """The test over all places, whose grids have one length."""
     if question.printed:
@@ -168,7 +159,8 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> J
     every, claims, shape_of = concatenated(
         [_windows_of_shape(question, discount, places, k) for k in range(shapes)]
     )
-    findings = judge_windows(question, Slacks(every.slack, every.prior), discount.scores, claims, grids)
+    slack, scores = _on_used_scores(every.slack, discount.scores)
+    findings = judge_windows(question, Slacks(slack, every.prior), scores, claims, grids)
     flagged = np.zeros((shapes, len(places), len(grids[0])), bool)
     for shape, place in np.ndindex(shapes, len(places)):
         covered = every.covered[

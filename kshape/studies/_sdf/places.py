@@ -59,8 +59,7 @@ def chosen_places(
     moneyness = discount.chains.moneyness
     quoted = np.median(moneyness[:, 0]), np.median(np.nanmax(moneyness, axis=1))
     for state in states:
-        lattice, mass = discount.law_near(state)
-        cdf = np.cumsum(mass) - mass / 2
+        lattice, cdf = discount.law.pooled_cdf(discount.dates_near(state))
         if grid is not None:
             places.append(Place(state, np.sort(checks.as_grid(grid, 1)[:, 0]), lattice, cdf))
             continue

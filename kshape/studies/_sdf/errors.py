@@ -1,0 +1,122 @@
+"""The errors of the discount factor, from the sample and from the law that the quotes imply.
+
+The scores come in three blocks: the fit's own, the features' excess payoffs, and those payoffs times R − 1.
+The last two owe nothing to the fit.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base import constants
+from kshape._base.arrays import Array, to_host
+from kshape._base.pytree import pytree
+from kshape._fitting import Block, Model, Rows
+from kshape._uncertainty import (
+    Estimates,
+    FitScorer,
+    NullLaw,
+    RowTerms,
+    Scores,
+    checked_dependence,
+    quadratic_forms,
+)
+from kshape.options._chains import Chains
+from kshape.options._implied import ImpliedLaw, jump_kurtosis, priced_payoffs
+from kshape.studies._sdf.overlap import overlap
+
+_LEAST_LEANING = 0.02  # on the penalty, as a share of a typical window's variance
+
+
+FIT, PAYOFFS, PRODUCTS = BLOCKS = range(3)
+
+
+def mean_products(model: Model) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The means of the whitened payoffs times R − 1, and their covariances with it."""
+    basis, quadratic = model.basis, model.quadratic
+    forward = len(basis.centres) + basis.monomials.index((0,))
+    half_range = (basis.high[0] - basis.low[0]) / 2  # that feature runs from −1 to 1
+    covariances = half_range * quadratic.curvature[forward] @ model.root
+    return covariances + half_range * quadratic.target[forward] * model.whitened_coef, covariances
+
+
+@pytree
+class _ScoresAndPayoffs(FitScorer):
+    @property
+    def width(self) -> int:
+        return len(BLOCKS) * self.model.basis.size
+
+    def extended(self, terms: RowTerms, block: Block) -> RowTerms:
+        means, covariances = mean_products(self.model)
+        payoffs = terms.design + self.model.whitened_coef[None]
+        # R is an unpenalised feature, so its covariances with the whitened ones are its coefficients.
+        products = payoffs * (payoffs @ covariances)[:, None] - means[None]
+        return terms._replace(
+            scores=jnp.hstack([terms.scores, terms.design, products]),
+            design=jnp.pad(terms.design, [(0, 0), (0, self.width - len(means))]),
+        )
+
+
+class Priced(NamedTuple):
+    """What the quotes say of the scores, if M is flat. All is in the fit's whitened coordinates."""
+
+    covariance: Float[np.ndarray, "k k"]  # of their mean
+    of_smoothing: Float[np.ndarray, "k k"]  # that of the smoothing bias, with the penalty read as a prior
+    to_reciprocal: Float[np.ndarray, "m m"]  # (Σ_Q + λ)⁻¹
+
+    def between(self, first: Estimates, second: Estimates) -> Float[np.ndarray, " n"]:
+        """The covariance of each pair of errors."""
+        return np.sum(first.loadings @ self.covariance * second.loadings, axis=1)
+
+    def std_error(self, estimates: Estimates) -> Float[np.ndarray, " n"]:
+        return np.sqrt(self.between(estimates, estimates).clip(min=0.0))
+
+    def ripple_inflation(self, slack: Estimates, scores: Scores, order: int) -> Float[np.ndarray, " windows"]:
+        """Of each window's standard error. Those that lean more on the penalty ripple more."""
+        own, priced, of_smoothing = (
+            quadratic_forms(slack.loadings, matrix)
+            for matrix in (scores.covariance / scores.n_obs, self.covariance, self.of_smoothing)
+        )
+        variance = np.maximum(own, priced + of_smoothing).clip(min=1e-290)
+        steepest, leaning = np.max(slack.values.clip(min=0) ** 2 / variance), of_smoothing / variance
+        ripple = constants.RIPPLE[order] ** 2 * max(steepest - constants.STEEP_T**2, 0.0)
+        return np.sqrt(1 + ripple * leaning / max(np.median(leaning), _LEAST_LEANING))
+
+
+def _lag(chains: Chains, hac: bool | int | None) -> bool | int:
+    return (min(2 * overlap(chains).lags, len(chains.date) // 3) or False) if hac is None else hac
+
+
+def printed_errors(chains: Chains, rows: Rows, model: Model, hac: bool | int | None) -> Scores:
+    return to_host(checked_dependence(rows, None, _lag(chains, hac)).scores(FitScorer(model, 0.0), rows))
+
+
+def default_errors(
+    chains: Chains, rows: Rows, model: Model, law: ImpliedLaw, hac: bool | int | None
+) -> tuple[Scores, Priced]:
+    shared, lag, dates = overlap(chains), _lag(chains, hac), len(chains.date)
+    scorer = _ScoresAndPayoffs(model, 0.0)
+    model, scores = to_host((model, checked_dependence(rows, None, lag).scores(scorer, rows)))
+    if hac is None and lag:  # the overlap is known, so no autoregression need stand in for it
+        whole = scores.covariance / shared.bartlett_share(lag)
+        scores = scores._replace(covariance=whole, autocovariances=None)
+
+    parts, outcomes, probability = priced_payoffs(rows, model.basis, model.root, chains.moneyness, law)
+    inflation, penalty = shared.inflation(float(np.mean(jump_kurtosis(law)))), model.whitened_penalty
+    size = len(penalty)
+    curvature = parts.sum(0)[:size, :size]
+    unseen = np.diag(np.diag(curvature + penalty) == 0)  # terms constant in R have no excess payoff
+    columns = np.r_[:size, : 2 * size]  # if M is flat, the fit's scores are the payoffs
+    priced = Priced(
+        covariance=np.tensordot(inflation, parts, 1)[np.ix_(columns, columns)] / dates,
+        of_smoothing=np.pad(np.tile(penalty, (2, 2)), (0, size)) / dates,
+        to_reciprocal=np.linalg.inv(curvature + penalty + unseen),
+    )
+    # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.
+    return scores._replace(
+        under_null=dates * (priced.covariance + priced.of_smoothing),
+        units=None,
+        null_law=NullLaw(outcomes[:, columns], probability, dates / inflation[0]),
+    ), priced
