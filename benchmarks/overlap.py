@@ -2,7 +2,7 @@
 
 import argparse
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -107,24 +107,40 @@ def replicate_power(rng: np.random.Generator, spacing: str) -> dict[str, float]:
     }
 
 
-def replicate_kink(
-    rng: np.random.Generator, slope: int, knee: float, dates: int, state: str | None
+# name: (M, the true nulls). All are tested on disjoint dates.
+FACTORS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], tuple[str, ...]]] = {
+    "1 + 25(0.97 − R)⁺": (lambda r: 1 + 25 * np.maximum(0.97 - r, 0), FALLING),
+    "1 + 40(0.95 − R)⁺": (lambda r: 1 + 40 * np.maximum(0.95 - r, 0), FALLING),
+    "max(1 − 5.5(R − 1), 0.05)": (lambda r: np.maximum(1 - 5.5 * (r - 1), 0.05), FALLING),
+    "1 − 3(R − 1)": (lambda r: 1 - 3 * (r - 1), (*FALLING, "concave")),
+}
+# (M, dates, every how many strikes are quoted, state)
+HARD_CELLS = [
+    ("1 + 25(0.97 − R)⁺", 300, 1, None),
+    ("1 + 40(0.95 − R)⁺", 2000, 1, None),
+    ("1 + 40(0.95 − R)⁺", 1000, 1, "vix"),
+    ("max(1 − 5.5(R − 1), 0.05)", 150, 1, None),
+    ("max(1 − 5.5(R − 1), 0.05)", 1000, 1, None),
+    ("1 − 3(R − 1)", 150, 1, None),
+    ("1 − 3(R − 1)", 1000, 4, None),
+]
+
+
+def replicate_hard(
+    rng: np.random.Generator, name: str, dates: int, every: int, state: str | None
 ) -> dict[str, float]:
-    quotes = with_discount_factor(rng, lambda r: 1 + slope * np.maximum(knee - r, 0), dates)
-    return tested(rng, quotes, state, FALLING)
+    factor, nulls = FACTORS[name]
+    return tested(rng, with_discount_factor(rng, factor, dates).iloc[::every], state, nulls)
+
+
+def replicate_concave(rng: np.random.Generator, dates: int) -> dict[str, float]:
+    quotes = with_discount_factor(rng, lambda r: np.maximum(1 - 20 * (r - 1) ** 2, 0.3), dates)
+    return tested(rng, quotes, None, ("convex",))
 
 
 def size_cells() -> list[harness.Cell]:
-    """Flat markets at every spacing, with and without a state. The others have a state on weekly dates
-    alone."""
     cells = itertools.product(MARKETS, SPACINGS, (None, "vix"))
-    return [
-        (market, spacing, state)
-        for market, spacing, state in cells
-        if (
-            spacing == "daily" if market == SAME_DAY else "flat" in market or not state or spacing == "weekly"
-        )
-    ]
+    return [cell for cell in cells if cell[0] != SAME_DAY or cell[1] == "daily"]
 
 
 def run(
@@ -138,6 +154,10 @@ def run(
     return {cell: results[cell] for cell in cells if cell in results}
 
 
+def rates(result: dict[str, np.ndarray], nulls: Iterable[str]) -> list[str]:
+    return [harness.rejection_rate(result[null]) if null in result else "" for null in nulls]
+
+
 def main() -> None:
     options = harness.monte_carlo_options(__doc__)
     results = run("overlap-power", replicate_power, [(spacing,) for spacing in SPACINGS], options)
@@ -148,31 +168,23 @@ def main() -> None:
     harness.publish("overlap-power", harness.table(header, rows), options)
 
     rows = [
-        [
-            market,
-            spacing,
-            "yes" if state else "no",
-            *(harness.rejection_rate(result[null]) if null in result else "" for null in FLAT),
-        ]
+        [market, spacing, "yes" if state else "no", *rates(result, FLAT)]
         for (market, spacing, state), result in run(
             "overlap-size", replicate_size, size_cells(), options
         ).items()
     ]
     harness.publish("overlap-size", harness.table(["market", "dates", "state", *FLAT], rows), options)
 
-    short, long = [(25, 0.97, 300, None)], [(40, 0.95, 2000, None), (40, 0.95, 1000, "vix")]
-    results = harness.run_cells("kink", replicate_kink, short, harness.fewer(options, 2))
-    results |= harness.run_cells("kink", replicate_kink, long, harness.fewer(options, 0.4))
+    nulls = (*FALLING, "concave")
     rows = [
-        [
-            f"1 + {slope}({knee} − R)⁺",
-            f"{dates:,}",
-            "yes" if state else "no",
-            *map(harness.rejection_rate, own.values()),
-        ]
-        for (slope, knee, dates, state), own in results.items()
+        [name, f"{dates:,}", 32 // every, "yes" if state else "no", *rates(result, nulls)]
+        for (name, dates, every, state), result in run("kink", replicate_hard, HARD_CELLS, options).items()
     ]
-    harness.publish("kink", harness.table(["M", "dates", "state", *FALLING], rows), options)
+    harness.publish("kink", harness.table(["M", "dates", "strikes", "state", *nulls], rows), options)
+
+    results = run("concave", replicate_concave, [(150,), (600,)], options)
+    rows = [[dates, *rates(result, ["convex"])] for (dates,), result in results.items()]
+    harness.publish("concave", harness.table(["dates", 'rejects "convex"'], rows), options)
 
 
 if __name__ == "__main__":

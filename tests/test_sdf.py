@@ -203,7 +203,7 @@ def test_a_windows_curvature_is_that_of_m_although_the_reciprocal_bends(curvatur
     def factor(r):
         return np.maximum(1 - 3 * (r - 1) + curvature / 2 * (r - 1) ** 2, 0.05)
 
-    report = ks.studies.sdf(without_noise(rng, factor, 2000), "concave", x_range=(0.93, 1.07))
+    report = ks.studies.sdf(without_noise(rng, factor, 2000), "convex", x_range=(0.93, 1.07))
     windows, (returns, chance) = report.to_frame("windows"), law_of_returns(factor)
     widest = windows.loc[(windows["high"] - windows["low"]).idxmax()]
     # M is `factor` over its mean, and is close to 1 here. With no curvature, that of 1/M is 18.

@@ -28,6 +28,7 @@ from kshape._uncertainty.simulation import (
     simulate,
     typed_key,
 )
+from kshape._uncertainty.skewness import beyond_chance
 from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient, with_tail_gradient
 from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, quadratic_forms, spread, t_ratios
 from kshape._uncertainty.unequal import Clustering, rebalanced, slope_variance
@@ -66,6 +67,7 @@ __all__ = [
     "autoregression",
     "band",
     "bartlett_lag",
+    "beyond_chance",
     "by_cell",
     "cell_moments",
     "checked_dependence",

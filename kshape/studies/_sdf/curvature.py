@@ -10,13 +10,34 @@ For a linear M this is zero, whatever the strikes and the smoothing have made of
 window it measures M″/M². It inverts no sample covariance, which would be poor in the tails.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from kshape._base import constants
-from kshape._uncertainty import Estimates
+from kshape._uncertainty import Estimates, beyond_chance
 from kshape.studies._sdf.discount import Discount
+from kshape.studies._sdf.errors import Priced
 from kshape.studies._sdf.places import Place
+
+
+class _Moments(NamedTuple):
+    """Of each window's payoff g."""
+
+    mean: Estimates
+    product: Estimates  # the mean of g (R − centre)
+
+
+def _moments(discount: Discount, payoffs: Estimates, centre: Float[np.ndarray, " windows"]) -> _Moments:
+    (values, loadings), offset = discount.times_return(payoffs), centre - 1
+    return _Moments(
+        payoffs, Estimates(values - offset * payoffs.values, loadings - offset[:, None] * payoffs.loadings)
+    )
+
+
+def _clear_part(estimates: Estimates, priced: Priced) -> Float[np.ndarray, " windows"]:
+    return np.asarray(beyond_chance(estimates.values, priced.std_error(estimates) ** 2))
 
 
 def curvature_sums(
@@ -31,26 +52,24 @@ def curvature_sums(
     assert priced is not None
     centre = mass @ place.grid / mass.sum(1).clip(min=1e-290)
     distance = place.grid - centre[:, None]
-
-    def mean_and_product(weights: np.ndarray) -> tuple[Estimates, Estimates]:
-        mean = payoffs.combined(weights)
-        (product, loadings), offset = discount.times_return(mean), centre - 1
-        return mean, Estimates(product - offset * mean.values, loadings - offset[:, None] * mean.loadings)
-
-    spread, spread_product = mean_and_product(mass * distance)
-    butterfly, butterfly_product = mean_and_product(contrasts)
+    spread, butterfly = (
+        _moments(discount, payoffs.combined(weights), centre) for weights in (mass * distance, contrasts)
+    )
     expected = np.sum(mass * distance**2, axis=1).clip(min=1e-290)  # of the spread's product, if M is flat
     # Where few returns fell, that product may come out at zero or below. Both terms then shrink alike.
-    divisor = np.maximum(spread_product.values, priced.std_error(spread_product) + 1e-9 * expected)
-    slope = spread.values / divisor
-    slope_loadings = (spread.loadings - slope[:, None] * spread_product.loadings) / divisor[:, None]
-    sums = Estimates(
-        slope * butterfly_product.values - butterfly.values * spread_product.values / divisor,
-        butterfly_product.values[:, None] * slope_loadings
-        + slope[:, None] * butterfly_product.loadings
-        - butterfly.loadings,
+    divisor = np.maximum(spread.product.values, priced.std_error(spread.product) + 1e-9 * expected)
+
+    # Noise in two factors lifts their product. That hides violations of "convex", so the lift is taken off.
+    # It would feign those of "concave", so there each factor counts only as far as it is clear.
+    factors = spread.mean, butterfly.product
+    first, second = ((own.values if sign > 0 else _clear_part(own, priced)) / divisor for own in factors)
+    values = first * second * divisor - butterfly.mean.values * spread.product.values / divisor
+    if sign > 0:
+        most = constants.MOST_PRODUCT_BIAS * priced.std_error(butterfly.mean)
+        values -= np.minimum(priced.between(*factors) / expected, most)
+    loadings = (
+        first[:, None] * butterfly.product.loadings
+        + second[:, None] * (spread.mean.loadings - first[:, None] * spread.product.loadings)
+        - butterfly.mean.loadings
     )
-    if sign < 0:  # the standard error grows with the first term, which offsets its bias on this side
-        return sums
-    bias = priced.between(spread, butterfly_product) / expected
-    return sums.shifted(-np.minimum(bias, constants.MOST_PRODUCT_BIAS * priced.std_error(butterfly)))
+    return Estimates(values, loadings)
