@@ -178,9 +178,11 @@ def main() -> None:
     nulls = (*FALLING, "concave")
     rows = [
         [name, f"{dates:,}", 32 // every, "yes" if state else "no", *rates(result, nulls)]
-        for (name, dates, every, state), result in run("kink", replicate_hard, HARD_CELLS, options).items()
+        for (name, dates, every, state), result in run(
+            "hard-factors", replicate_hard, HARD_CELLS, options
+        ).items()
     ]
-    harness.publish("kink", harness.table(["M", "dates", "strikes", "state", *nulls], rows), options)
+    harness.publish("hard-factors", harness.table(["M", "dates", "strikes", "state", *nulls], rows), options)
 
     results = run("concave", replicate_concave, [(150,), (600,)], options)
     rows = [[dates, *rates(result, ["convex"])] for (dates,), result in results.items()]

@@ -193,9 +193,18 @@ def without_noise(rng, factor, dates):
     return with_discount_factor(rng, np.ones_like, dates).assign(settlement=settlements.repeat(32))
 
 
+def kinked(r):
+    return 1 + 25 * np.maximum(0.97 - r, 0)
+
+
 def test_the_ripples_beside_a_kink_are_no_evidence(rng):
-    quotes = without_noise(rng, lambda r: 1 + 25 * np.maximum(0.97 - r, 0), 2000)
-    assert ks.studies.sdf(quotes, "convex")._tables["windows"]["z"].min() > -0.7
+    assert ks.studies.sdf(without_noise(rng, kinked, 2000), "convex")._tables["windows"]["z"].min() > -0.7
+
+
+def test_the_flat_half_beside_a_kink_does_not_seem_to_rise(rng):
+    windows = ks.studies.sdf(without_noise(rng, kinked, 300), "decreasing").to_frame("windows")
+    upper_half = windows[(windows["high"] == windows["high"].max()) & windows["low"].between(0.98, 1.02)]
+    assert upper_half["z"].min() > -0.05
 
 
 @pytest.mark.parametrize("curvature", [0.0, 60.0, -20.0])

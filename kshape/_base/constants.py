@@ -89,3 +89,6 @@ MOST_PRODUCT_BIAS = 0.25
 # shape most clearly; by derivative order. It is allowed for once that exceeds STEEP_T, as chance seldom does.
 RIPPLE = (0.14, 0.14, 0.3)
 STEEP_T = 3.0
+# A wider standard error barely answers a small bias, so up to this many standard errors a ripple is
+# subtracted.
+MOST_RIPPLE_BIAS = 0.25

@@ -73,16 +73,22 @@ class Priced(NamedTuple):
     def std_error(self, estimates: Estimates) -> Float[np.ndarray, " n"]:
         return np.sqrt(self.between(estimates, estimates).clip(min=0.0))
 
-    def ripple_inflation(self, slack: Estimates, scores: Scores, order: int) -> Float[np.ndarray, " windows"]:
-        """Of each window's standard error. Those that lean more on the penalty ripple more."""
+    def without_ripples(self, slack: Estimates, scores: Scores, order: int) -> Estimates:
+        """The evidence that is left, if ripples are a share of the steepest window's t-ratio.
+
+        A small ripple is taken for a bias. A large one also widens each window's standard error, and more so
+        where the window leans more on the penalty.
+        """
         own, priced, of_smoothing = (
             quadratic_forms(slack.loadings, matrix)
             for matrix in (scores.covariance / scores.n_obs, self.covariance, self.of_smoothing)
         )
         variance = np.maximum(own, priced + of_smoothing).clip(min=1e-290)
         steepest, leaning = np.max(slack.values.clip(min=0) ** 2 / variance), of_smoothing / variance
-        ripple = constants.RIPPLE[order] ** 2 * max(steepest - constants.STEEP_T**2, 0.0)
-        return np.sqrt(1 + ripple * leaning / max(np.median(leaning), _LEAST_LEANING))
+        ripple = constants.RIPPLE[order] * np.sqrt(max(steepest - constants.STEEP_T**2, 0.0))
+        bias = min(ripple, constants.MOST_RIPPLE_BIAS) * np.sqrt(variance)
+        inflation = np.sqrt(1 + ripple**2 * leaning / max(np.median(leaning), _LEAST_LEANING))
+        return slack._replace(values=(slack.values + bias) / inflation)
 
 
 def _lag(chains: Chains, hac: bool | int | None) -> bool | int:

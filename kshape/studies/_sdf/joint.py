@@ -79,15 +79,6 @@ def _averages(discount: Discount, place: Place, constraint: Constraint, bound: S
     return _Averages(slack, prior * (precision > 0), weight > 0, np.sqrt(precision))
 
 
-def _allowing_for_ripples(discount: Discount, averages: _Averages, order: int) -> _Averages:
-    assert discount.priced is not None
-    slack = averages.slack
-    inflation = discount.priced.ripple_inflation(slack, discount.scores, order)
-    return averages._replace(
-        slack=slack._replace(values=slack.values / inflation), unit=averages.unit / inflation
-    )
-
-
 def _printed_test(question: Question, discount: Discount, places: list[Place]) -> Verdict:
     slacks = [
         constraint.slack(discount.derivative(place.grid, place.state, constraint.order), bound)
@@ -122,6 +113,7 @@ class _Family(NamedTuple):
     averages: _Averages
     claims: Claims
     shape: Int[np.ndarray, " windows"]
+    evidence: Estimates  # the averages' slack, less what ripples could explain
 
 
 def _windows_of_shape(question: Question, discount: Discount, places: list[Place], number: int) -> _Family:
@@ -138,11 +130,15 @@ def _windows_of_shape(question: Question, discount: Discount, places: list[Place
             for own, where in zip(averages, lines, strict=True)
         ]
     )
-    family = _Family(concatenated(averages), claims, np.full(len(claims.sign), number))
-    family = jax.tree.map(lambda leaf: leaf[family.averages.prior > 0], family)
+    every = concatenated(averages)
+    family = _Family(every, claims, np.full(len(claims.sign), number), every.slack)
+    family = jax.tree.map(lambda leaf: leaf[every.prior > 0], family)
     if constraint.equal:  # a line is fitted without a penalty, and so without ripples
         return family
-    return family._replace(averages=_allowing_for_ripples(discount, family.averages, constraint.order))
+    assert discount.priced is not None
+    return family._replace(
+        evidence=discount.priced.without_ripples(family.evidence, discount.scores, constraint.order)
+    )
 
 
 def _on_used_scores(slack: Estimates, scores: Scores) -> tuple[Estimates, Scores]:
@@ -156,10 +152,10 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> J
     if question.printed:
         return Joint(_printed_test(question, discount, places), None)
     shapes, grids = len(question.constraints), [place.grid for place in places]
-    every, claims, shape_of = concatenated(
+    every, claims, shape_of, evidence = concatenated(
         [_windows_of_shape(question, discount, places, k) for k in range(shapes)]
     )
-    slack, scores = _on_used_scores(every.slack, discount.scores)
+    slack, scores = _on_used_scores(evidence, discount.scores)
     findings = judge_windows(question, Slacks(slack, every.prior), scores, claims, grids)
     flagged = np.zeros((shapes, len(places), len(grids[0])), bool)
     for shape, place in np.ndindex(shapes, len(places)):
@@ -168,5 +164,5 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> J
         ]
         flagged[shape, place] = covered[innermost(covered)].any(0)
     return Joint(
-        findings.verdict._replace(flagged=flagged), findings._replace(slack=findings.slack / every.unit)
+        findings.verdict._replace(flagged=flagged), findings._replace(slack=every.slack.values / every.unit)
     )
