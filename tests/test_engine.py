@@ -84,6 +84,15 @@ def test_curtailed_draws_give_the_verdict_of_all_draws(monkeypatch):
     assert (draws[0], draws[-1]) == (1000, 11_000)
 
 
+def test_overwhelming_evidence_needs_one_batch_of_draws():
+    scores, question = Scores(np.eye(1), 1.0, 1e12, None), make_question(jax.random.key(0), "positive")
+    curtailed = dataclasses.replace(question, plan=question.plan._replace(curtailed=True))
+    slacks = Slacks(Estimates(np.array([-5.0]), np.eye(1)), np.ones(1))
+    full, short = (decide(own, slacks, scores) for own in (question, curtailed))
+    assert (full.draws, short.draws) == (10_000, 1000)
+    assert short.pvalue == full.pvalue == pytest.approx(1.08 * stats.norm.cdf(-5.0))
+
+
 def test_the_monte_carlo_error_is_the_spread_over_keys():
     scores, slacks = (
         Scores(np.eye(2), 1.0, 1e12, None),

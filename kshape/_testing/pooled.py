@@ -33,6 +33,7 @@ from kshape._base.errors import OUT_OF_RANGE, Status
 from kshape._testing.evidence import Slacks, Verdict
 from kshape._testing.hypotheses import Question
 from kshape._uncertainty import (
+    DEFAULT_DRAWS,
     Law,
     Plan,
     Sampling,
@@ -47,6 +48,8 @@ from kshape._uncertainty import (
 
 _WINDOW_BLOCK = 304  # holds all the windows of one shape on 64 cells
 _NULL_BLOCK = 32
+# A tail this small is given by its bound, since the default draws would hardly ever reach it.
+_BEYOND_ALL_DRAWS = 0.1 / DEFAULT_DRAWS
 
 
 def _statistic(z: Float[Array, "... n"], prior: Float[Array, "... n"]) -> tuple[Array, Array]:
@@ -136,8 +139,11 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
     )
     statistic, terms = _statistic(each_z, prior)
     observed, level = root_or_zero(statistic), question.alpha / price
+    bound = tail_bound(observed, prior)
     if xp is np:
-        law = _host_law(question, root, prior, observed, level)
+        # A curtailed plan draws until the tail is sure to reach this, which at zero takes one batch.
+        to_reach = level * bool(np.any(bound > min(_BEYOND_ALL_DRAWS, level / 100)))
+        law = _host_law(question, root, prior, observed, to_reach)
         tail, quantile = law.tail(observed), law.quantile(level)
     else:
         narrow = root if slacks.root is None else slacks.root
@@ -146,7 +152,7 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
         tail = with_tail_gradient(pooling, sampling, observed, law.tail(observed))
         quantile = with_quantile_gradient(pooling, sampling, level, law.quantile(level))
     beyond_the_draws = law.exceeding(observed) < 1 + 1e-9
-    tail = xp.where(beyond_the_draws, xp.minimum(tail, tail_bound(observed, prior)), tail)
+    tail = xp.where(beyond_the_draws, xp.minimum(tail, bound), tail)
     rejected = (statistic > quantile**2)[..., None]
     decisive = rejected & (terms >= xp.log(xp.expm1(quantile**2 / 2)[..., None] + prior))
     return Verdict(
