@@ -8,10 +8,11 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.covariances import COVARIANCES
-from benchmarks.timing import HEADER, measure, require, seconds, with_jax
+from benchmarks.timing import HEADER, in_turns, measure, ratio, require, seconds, with_jax
 
 DRAWS = {"kshape": 2000, "SciPy": 2000, "quadprog": 500, "jaxopt": 200}
-REPEATS = {"kshape": 15, "SciPy": 3, "quadprog": 1, "jaxopt": 1}
+REPEATS = {"kshape": 5, "SciPy": 1, "quadprog": 1, "jaxopt": 1}
+ROUNDS = 15
 TARGET_ERROR = 0.001
 
 
@@ -87,7 +88,6 @@ def draws_table() -> str:
             each = timing.warm / DRAWS[who]
             rows.append([
                 name * (who == "kshape"), who, f"{DRAWS[who]:,}", *timing.cells, f"{1e6 * each:,.0f}",
-                "" if who == "kshape" else f"{each / (ours.warm / DRAWS['kshape']):.1f}×",
                 "" if who == "SciPy" else f"{error:.0e}",
                 "" if certified is None else f"{certified.mean():.1%}",
             ])  # fmt: skip
@@ -98,12 +98,19 @@ def draws_table() -> str:
             "draws",
             *HEADER,
             "µs a draw",
-            "kshape is faster by",
             "error in W",
             "certified",
         ],
         rows,
     )
+
+
+def lead_table() -> str:
+    rows = []
+    for name in COVARIANCES:
+        ours, theirs = in_turns(solver, [(who, name, DRAWS[who]) for who in ("kshape", "SciPy")], ROUNDS).T
+        rows.append([name, seconds(np.median(ours)), seconds(np.median(theirs)), ratio(theirs, ours)])
+    return harness.table(["covariance", "kshape", "SciPy", "kshape is faster by"], rows)
 
 
 def pvalue_table() -> str:
@@ -125,7 +132,7 @@ def pvalue_table() -> str:
 
 def main() -> None:
     options = harness.parser(__doc__).parse_args()
-    for marker, run in {"cone": draws_table, "pvalue": pvalue_table}.items():
+    for marker, run in {"lead": lead_table, "cone": draws_table, "pvalue": pvalue_table}.items():
         if re.search(options.only, marker):
             harness.publish(marker, run(), options)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import kshape as ks
 from benchmarks import harness
-from benchmarks.timing import HEADER, measure, require, seconds, with_jax
+from benchmarks.timing import HEADER, in_turns, measure, require, seconds, with_jax
 
 Work = Callable[[], Any]
 MILLION = 1_000_000
@@ -277,22 +277,22 @@ def start() -> str:
     return harness.table(["N", "kshape gives", "kshape", "`binstest`", "ratio"], rows)
 
 
-def screen(null_is_true: bool) -> Work:
+def screen(fall: float) -> Work:
     """Each call has a new outcome, and reads only the p-value."""
-    (x, y), rng = sample(1000), np.random.default_rng(1)
-    return lambda: (
-        ks.studies.regression(
-            x, rng.permutation(y) if null_is_true else y + 0.1 * rng.permutation(y), "increasing"
-        ).pvalue
-    )
+    x, rng = sample(1000)[0], np.random.default_rng(1)
+
+    def work() -> float:
+        noise = rng.standard_normal(len(x))
+        noise -= np.polyval(np.polyfit(x, noise, 1), x) * (fall > 0)  # so that the evidence varies little
+        return ks.studies.regression(x, noise - fall * x, "increasing").pvalue
+
+    return work
 
 
 def batches() -> str:
-    rows = [
-        [f"the null is {str(own).lower()}", seconds(measure(screen, own, repeats=200).warm)]
-        for own in (True, False)
-    ]
-    return harness.table(["N = 1,000", "a regression"], rows)
+    falls = {"true": 0.0, "narrowly false": 0.16, "plainly false": 0.5}
+    times = np.median(in_turns(screen, [(fall,) for fall in falls.values()], 300), axis=0)
+    return harness.table(["the null is", "a regression"], zip(falls, map(seconds, times), strict=True))
 
 
 def main() -> None:

@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 # XLA's older emitters compile these programs in about half the time, and run them as fast.
 _OPTIONS: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
+# Unoptimised code compiles faster still, and will do for a program that handles a few hundred points.
+_SMALL_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0}
 _WANTED = ContextVar("compiling quickly", default=False)
 
 
@@ -32,18 +34,20 @@ def _options_work() -> bool:
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda x: x, compiler_options=_OPTIONS).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=_SMALL_OPTIONS).lower(np.float32(0)).compile()
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):  # a later jaxlib may have dropped one
         return False
     return True
 
 
-def program(*static: str, donated: str | None = None) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def program(
+    *static: str, donated: str | None = None, small: bool = False
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit`, with the quick options inside `compiling_quickly`."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         jit = functools.partial(jax.jit, function, static_argnames=static, donate_argnames=donated)
-        plain, quick = jit(), jit(compiler_options=_OPTIONS)
+        plain, quick = jit(), jit(compiler_options=_SMALL_OPTIONS if small else _OPTIONS)
 
         @functools.wraps(function)
         def chosen(*args: P.args, **kwargs: P.kwargs) -> T:

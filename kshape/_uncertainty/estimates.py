@@ -116,7 +116,7 @@ class Scores(NamedTuple):
         return self if size == width else self.projected(np.eye(size, width))
 
 
-@program("order")
+@program("order", small=True)
 def derivative_of(model: Model, grid: Float[Array, "n d"], order: MultiIndex) -> Estimates:
     """θ̂ on the grid, with its loadings on the fit's whitened scores."""
     usable = jnp.isfinite(grid).all() & model.basis.has_derivative(order)
