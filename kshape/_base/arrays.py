@@ -112,16 +112,6 @@ def grouping(weight: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"]
     return csc_array((weight, group, np.arange(len(group) + 1)), (groups, len(group)))
 
 
-def added_at(
-    total: Float[Array, "n ..."], index: Int[Array, " rows"], values: Float[Array, "rows ..."]
-) -> Array:
-    """`total` with each row of `values` added at its index."""
-    if not on_host(total, index, values):
-        return jnp.asarray(total).at[index].add(values)
-    by_index = grouping(np.ones(len(index)), np.asarray(index % len(total)), len(total))
-    return total + (by_index @ values.reshape(len(index), -1)).reshape(total.shape)
-
-
 def coded_labels(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
     """The distinct labels in order, and each row's place among them. Small integers need no sort."""
     if labels.dtype.kind != "i" or not len(labels) or labels.min() < 0 or labels.max() > 4 * len(labels):

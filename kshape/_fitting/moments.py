@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, Scalar, array_module, is_concrete, on_host, stacked_map
+from kshape._base.arrays import Array, Scalar, array_module, is_concrete
 from kshape._fitting.features import Basis
 from kshape._fitting.rows import Block, Rows
 
@@ -154,8 +154,7 @@ def _fold_step(basis: Basis, total: Moments, block: Block) -> tuple[Moments, Non
     def of_fold(fold: jax.Array) -> Moments:
         return _block_moments(block._replace(repeats=block.counts * (block.extras == fold)), features)
 
-    folds = np.arange(len(total.weight))
-    parts = stacked_map(of_fold, folds) if on_host(features) else jax.lax.map(of_fold, folds)
+    parts = jax.lax.map(of_fold, np.arange(len(total.weight)))
     return jax.tree.map(operator.add, total, parts), None
 
 

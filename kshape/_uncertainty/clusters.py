@@ -12,7 +12,6 @@ from jaxtyping import Float, Int, PyTree
 from kshape._base import checks
 from kshape._base.arrays import (
     Array,
-    added_at,
     coded_labels,
     is_concrete,
     jit_unless_on_host,
@@ -31,7 +30,7 @@ _MAX_INTERSECTIONS = 2**17
 def _cluster_step(scorer: Scorer, totals: RowTerms, block: Block) -> tuple[RowTerms, None]:
     codes, extras = block.extras
     terms = scorer.terms(block._replace(extras=extras)).times(block.counts)
-    return jax.tree.map(lambda total, part: added_at(total, codes, part), totals, terms), None
+    return jax.tree.map(lambda total, part: jnp.asarray(total).at[codes].add(part), totals, terms), None
 
 
 @jit_unless_on_host

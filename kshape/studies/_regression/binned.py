@@ -6,7 +6,7 @@ import copy
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from kshape._base.arrays import weighted_gram
+from kshape._base.arrays import coded_labels, weighted_gram
 from kshape._fitting import Basis, Block, Moments, values_at
 from kshape.kernels._families import Warped
 from kshape.studies._regression.rows import RowSums
@@ -31,7 +31,7 @@ class Binned(RowSums):
         key = cell + 1  # no bin straddles two of the test's cells
         for column in kernel.warp(sample.x).T:
             key = key * (steps + 1) + ((column - column.min()) * (steps / np.ptp(column))).astype(int)
-        self.bin = (np.cumsum(np.bincount(key) > 0) - 1)[key]
+        self.bin = coded_labels(key)[1]
         mass = np.bincount(self.bin, sample.mass)
         offsets = [np.bincount(self.bin, sample.mass * column) for column in (sample.x - kernel.centre).T]
         self.x, self.cell = kernel.centre + np.column_stack(offsets) / mass[:, None], np.empty(len(mass), int)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
+from kshape._base.arrays import coded_labels
 from kshape._testing import rank_bins, tail_weights
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
@@ -85,9 +86,7 @@ def _bins(
         edges = rank_bins(along, max(bins, FEW_VALUES), counts)
     else:
         edges = np.append(grid[0], (grid[1:] + grid[:-1]) / 2)[:: -(-len(grid) // 256)]
-    own_bin = np.searchsorted(edges, along, side="right") - 1
-    filled = np.bincount(own_bin, minlength=len(edges)) > 0
-    return own_bin if filled.all() else (np.cumsum(filled) - 1)[own_bin]
+    return coded_labels(np.searchsorted(edges, along, side="right") - 1)[1]
 
 
 def make_cells(

@@ -12,7 +12,6 @@ from kshape._uncertainty import with_smoothing_bias
 from kshape.studies._regression.analysis import Analysis, CellMeans
 from kshape.studies._regression.judgement import Judgement, tested_outcome
 from kshape.studies._regression.sample import Sample
-from kshape.studies._regression.smoother import effects_of_fit
 from kshape.studies._report import (
     Curves,
     Findings,
@@ -93,7 +92,7 @@ def _adjusted_outcome(analysis: Analysis) -> Float[np.ndarray, " rows"]:
     sample, model = analysis.sample, analysis.smoother.model
     if sample.quantile is not None:
         return tested_outcome(analysis, sample.quantile)
-    adjusted = sample.y + (sample.mean + effects_of_fit(sample, model))
+    adjusted = sample.y + (sample.mean + analysis.smoother.in_effects)
     return adjusted if sample.controls is None else adjusted - sample.controls @ model.control_coef
 
 

@@ -16,7 +16,7 @@ from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.means import CellDesign, is_adjusted
 from kshape.studies._regression.rows import RowSums
 from kshape.studies._regression.sample import Sample
-from kshape.studies._regression.smoother import Smoother, effects_of_fit
+from kshape.studies._regression.smoother import Smoother
 from kshape.studies._shared.progress import now
 
 
@@ -120,12 +120,12 @@ class SummedScorer:
         return to_scores.T @ gram @ to_scores
 
 
-def uncertain_effects(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | None:
+def uncertain_effects(sample: Sample, smoother: Smoother) -> Float[np.ndarray, " rows"] | None:
     """Each row's fixed effects, if rows are dependent. Noise that rows share hides in their effects, so the
     curve's level is known no better than the mean of those."""
     if sample.effects is None or not (sample.serial or sample.clustered):
         return None
-    return sample.raw_y - sample.mean - sample.y - effects_of_fit(sample, model)
+    return sample.raw_y - sample.mean - sample.y - smoother.in_effects
 
 
 def mean_design(cells: Cells, model: Model, capacity: int) -> Float[np.ndarray, " width"]:
@@ -165,7 +165,7 @@ def robust_scores(
     printed: bool,
 ) -> Scores:
     now("measuring the errors", 0.7)
-    model, row_effects = smoother.model, uncertain_effects(sample, smoother.model)
+    model, row_effects = smoother.model, uncertain_effects(sample, smoother)
     # The plain means of independent rows need no scores of their own.
     capacity = cells.capacity if design is not None and (is_adjusted(sample) or not sample.independent) else 0
     scorer = CellScorer(

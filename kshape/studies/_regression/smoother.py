@@ -43,6 +43,7 @@ class Smoother(NamedTuple):
     model: Model  # on the host
     rows: RowSums
     choices: dict[str, object]
+    in_effects: Float[np.ndarray, " rows"] | float  # the part of the curve that each row's fixed effects take
 
 
 class _Layout(NamedTuple):
@@ -119,6 +120,12 @@ def _described(kernel: KernelLike | None, default: Warped) -> str:
     return f"Matérn 7/2 in asinh of standardised x, lengthscale {scales}"
 
 
+def _effects_of_fit(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | float:
+    if sample.effects is None or model.basis.effects is None:
+        return 0.0
+    return at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
+
+
 def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoices, notes: Notes) -> Smoother:
     layout = _layout(sample)
     default = _default_kernel(layout)
@@ -145,16 +152,8 @@ def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoic
         choices["absorbed"] = sample.absorbed
     if binned:
         choices["merged"] = f"rows at nearly equal x, into {len(rows.x):,} groups, for the fit only"
-    return Smoother(model, rows, choices)
-
-
-def effects_of_fit(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | float:
-    """The part of the fitted curve that each row's fixed effects take."""
-    if sample.effects is None or model.basis.effects is None:
-        return 0.0
-    return at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
+    return Smoother(model, rows, choices, _effects_of_fit(sample, model))
 
 
 def residuals_of(smoother: Smoother, sample: Sample) -> Float[np.ndarray, " rows"]:
-    model = smoother.model
-    return sample.y - smoother.rows.times(np.asarray(model.coef)) + effects_of_fit(sample, model)
+    return sample.y - smoother.rows.times(np.asarray(smoother.model.coef)) + smoother.in_effects
