@@ -106,7 +106,7 @@ def cell_errors(analysis: Analysis, design: CellDesign, means: Estimates, least:
                 working_df=working_df(sample, analysis.serial, between),
                 working_is_floor=sample.effects is not None,
                 under_null=least * design.inverse @ design.gram @ design.inverse if least else None,
-                level=level_model(sample, model, residuals) if sample.clustered else None,
+                level=level_model(sample, analysis.smoother, residuals) if sample.clustered else None,
             )
         )
     return CellMeans(Estimates(means.values, np.eye(len(means.values))), errors, noise.smooth)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._fitting import Model
 from kshape._uncertainty import (
     Clustering,
     Level,
@@ -23,6 +22,7 @@ from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.means import CellDesign
 from kshape.studies._regression.sample import Sample
 from kshape.studies._regression.scores import uncertain_effects
+from kshape.studies._regression.smoother import Smoother
 
 
 def between_shares(cells: Cells, sample: Sample) -> list[float]:
@@ -48,10 +48,10 @@ def working_df(sample: Sample, serial: Persistence | None, between: list[float])
     return max(min((own.max() + 1) / 2 * (1 - share) for own, share in ways), 1.0)
 
 
-def level_model(sample: Sample, model: Model, residuals: Float[np.ndarray, " rows"]) -> Level:
+def level_model(sample: Sample, smoother: Smoother, residuals: Float[np.ndarray, " rows"]) -> Level:
     """For the way of clustering in which the mean's error is the larger."""
     assert sample.clusters is not None
-    effects = uncertain_effects(sample, model)
+    effects = uncertain_effects(sample, smoother)
     noise = residuals if effects is None else residuals + effects
     clusters = max(sample.clusters.T, key=lambda own: np.sum(np.bincount(own, sample.mass * noise) ** 2))
     level = level_of_clusters(noise, clusters, sample.mass, sample.repeats)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from kshape._base.arrays import to_host
+from kshape._base.arrays import Array, to_host
 from kshape._fitting import Model, fit_rows, lam_near_edf, refitted
 from kshape._uncertainty import (
     Estimates,
@@ -46,12 +46,12 @@ class Discount(NamedTuple):
         distance = np.abs(self.design.rank_of(self.chains.state) - self.design.rank_of(state))
         return distance <= max(_STATE_NEIGHBOURHOOD, distance.min())
 
-    def _in_block(self, block: int, loadings: np.ndarray) -> np.ndarray:
+    def _in_block(self, block: int, loadings: Array) -> Array:
         size = len(self.model.root)
         after = len(self.scores.covariance) - (block + 1) * size
         return np.pad(loadings, [(0, 0), (block * size, after)])
 
-    def _from_block(self, block: int, loadings: np.ndarray) -> np.ndarray:
+    def _from_block(self, block: int, loadings: Array) -> Array:
         size = len(self.model.root)
         return loadings[:, block * size : (block + 1) * size]
 

@@ -143,8 +143,10 @@ def _windows_of_shape(question: Question, discount: Discount, places: list[Place
 
 def _on_used_scores(slack: Estimates, scores: Scores) -> tuple[Estimates, Scores]:
     """Most nulls load on one block of the scores, and each of the others would cost normals in every draw."""
-    used = slack.loadings.any(0)
-    return Estimates(slack.values, slack.loadings[:, used]), scores.projected(np.eye(len(used))[used])
+    used = np.flatnonzero(slack.loadings.any(0))
+    return Estimates(slack.values, slack.loadings[:, used]), scores.projected(
+        np.eye(len(scores.covariance))[used]
+    )
 
 
 def joint_test(question: Question, discount: Discount, places: list[Place]) -> Joint:
@@ -164,5 +166,6 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> J
         ]
         flagged[shape, place] = covered[innermost(covered)].any(0)
     return Joint(
-        findings.verdict._replace(flagged=flagged), findings._replace(slack=every.slack.values / every.unit)
+        findings.verdict._replace(flagged=flagged),
+        findings._replace(slack=np.asarray(every.slack.values / every.unit)),
     )
