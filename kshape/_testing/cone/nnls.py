@@ -12,7 +12,7 @@ from kshape._testing.cone.problem import Batch, Problem, certified, queued
 
 SOLVERS = ("exact", "jaxopt")
 _FINISH_ROUNDS = 4
-_FEW_SLOTS, _MANY_SLOTS = 12, 40
+_FEW_SLOTS, _MANY_SLOTS = 16, 40
 _FACTORED_SLOTS = 64
 _FEW_FACTORED_SLOTS = 32
 
