@@ -40,6 +40,11 @@ def with_jax() -> Any:
     return jax
 
 
+def _in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
 def _timed(setup: Setup, arguments: tuple[Any, ...], repeats: int) -> Timing:
     work, walls, used = setup(*arguments), [], []
     for _ in range(1 + repeats):
@@ -61,8 +66,7 @@ def _alternated(setup: Setup, contenders: Sequence[tuple[Any, ...]], rounds: int
 
 def in_turns(setup: Setup, contenders: Sequence[tuple[Any, ...]], rounds: int) -> np.ndarray:
     """Warm times, rounds × contenders. They take turns in one process, so they meet the same load."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return np.array(pool.submit(_alternated, setup, contenders, rounds).result())
+    return np.array(_in_new_process(_alternated, setup, contenders, rounds))
 
 
 def ratio(numerators: np.ndarray, denominators: np.ndarray) -> str:
@@ -72,8 +76,7 @@ def ratio(numerators: np.ndarray, denominators: np.ndarray) -> str:
 
 
 def measure(setup: Setup, *arguments: Any, repeats: int = 3) -> Timing:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_timed, setup, arguments, repeats).result()
+    return _in_new_process(_timed, setup, arguments, repeats)
 
 
 def require(condition: Any, message: str) -> None:

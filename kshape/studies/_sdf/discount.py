@@ -68,9 +68,6 @@ class Discount(NamedTuple):
             self.prices[state] = self._of_h(lattice, state, 0).combined(mass[None])
         return self.prices[state]
 
-    def _mean_payoffs(self) -> np.ndarray:
-        return np.asarray(self.model.moments.target) / len(self.chains.date)
-
     def unlevelled(self, returns: np.ndarray, state: float | None) -> Estimates:
         """M, up to a constant."""
         return self._of_h(returns, state, 0).scaled(-1)
@@ -80,7 +77,7 @@ class Discount(NamedTuple):
         h = self._of_h(returns, state, order)
         if order:
             return h.scaled(-1)
-        price, level = self._price_of_h(state), 1 + self._mean_payoffs() @ self.model.coef
+        price, level = self._price_of_h(state), 1 + self.model.quadratic.target @ self.model.coef
         return Estimates(level - (h.values - price.values), price.loadings - h.loadings)
 
     def reciprocal(self, returns: np.ndarray, state: float | None) -> Estimates:

@@ -25,7 +25,7 @@ from kshape._uncertainty import (
 )
 from kshape.options._chains import Chains
 from kshape.options._implied import ImpliedLaw, jump_kurtosis, priced_payoffs
-from kshape.studies._sdf.overlap import overlap
+from kshape.studies._sdf.overlap import Overlap, overlap
 
 _LEAST_LEANING = 0.02  # on the penalty, as a share of a typical window's variance
 
@@ -91,19 +91,20 @@ class Priced(NamedTuple):
         return slack._replace(values=(slack.values + bias) / inflation)
 
 
-def _lag(chains: Chains, hac: bool | int | None) -> bool | int:
-    return (min(2 * overlap(chains).lags, len(chains.date) // 3) or False) if hac is None else hac
+def _lag(shared: Overlap, dates: int, hac: bool | int | None) -> bool | int:
+    return (min(2 * shared.lags, dates // 3) or False) if hac is None else hac
 
 
 def printed_errors(chains: Chains, rows: Rows, model: Model, hac: bool | int | None) -> Scores:
-    return to_host(checked_dependence(rows, None, _lag(chains, hac)).scores(FitScorer(model, 0.0), rows))
+    lag = _lag(overlap(chains), len(chains.date), hac)
+    return to_host(checked_dependence(rows, None, lag).scores(FitScorer(model, 0.0), rows))
 
 
 def default_errors(
     chains: Chains, rows: Rows, model: Model, law: ImpliedLaw, hac: bool | int | None
 ) -> tuple[Scores, Priced]:
-    shared, lag, dates = overlap(chains), _lag(chains, hac), len(chains.date)
-    scorer = _ScoresAndPayoffs(model, 0.0)
+    shared, dates = overlap(chains), len(chains.date)
+    lag, scorer = _lag(shared, dates, hac), _ScoresAndPayoffs(model, 0.0)
     model, scores = to_host((model, checked_dependence(rows, None, lag).scores(scorer, rows)))
     if hac is None and lag:  # the overlap is known, so no autoregression need stand in for it
         whole = scores.covariance / shared.bartlett_share(lag)
