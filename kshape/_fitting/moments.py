@@ -66,11 +66,25 @@ def row_weights(block: Block) -> Float[Array, " rows"]:
     return block.counts if block.weight is None else block.counts * block.weight
 
 
+def _counted(block: Block, columns: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
+    """Both sides of a sum take the root of each row's count, so that Σ ψψ' needs one copy of the features."""
+    return columns * array_module(block.counts).sqrt(block.counts)[:, None]
+
+
+def _weighted_products(block: Block, left: Array, right: Array) -> Float[Array, "left right"]:
+    """Of `_counted` columns. Weights stay whole, since a root has no gradient at zero."""
+    return (left if block.weight is None else left * block.weight[:, None]).T @ right
+
+
+def _sum_with_features(block: Block, values: Float[Array, " rows"], counted: Array) -> Float[Array, " m"]:
+    return _weighted_products(block, _counted(block, values[:, None]), counted)[0]
+
+
 def _block_moments(block: Block, features: Array) -> Moments:
-    weight = row_weights(block)
+    weight, counted = row_weights(block), _counted(block, features)
     y = array_module(weight).ones_like(weight) if block.y is None else block.y
-    second = (features * weight[:, None]).T @ features
-    return Moments(block.counts.sum(), weight.sum(), second, (weight * y) @ features, weight @ y**2)
+    second, target = _weighted_products(block, counted, counted), _sum_with_features(block, y, counted)
+    return Moments(block.counts.sum(), weight.sum(), second, target, weight @ y**2)
 
 
 def _zeros(size: int, lead: tuple[int, ...] = ()) -> Moments:
@@ -82,16 +96,17 @@ def _pass_step(whitened: bool, basis: Basis, total: Pass, block: Block) -> tuple
     measured = block, features
     if not whitened:
         some = jax.tree.map(lambda leaf: leaf[::_MEASURED_STEP], block)
-        measured = some, basis.features(some.obs, some.controls)
+        measured = some, features[::_MEASURED_STEP, : len(basis.centres)] @ basis.whitening
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(block)]).all()
     constant = block.obs._of_constant
     weighted = row_weights(block) * constant
+    with_features = _sum_with_features(block, constant, _counted(block, features))
     part = Pass(
         _block_moments(block, basis.within(features, block)),
         basis.unexplained(*jax.lax.stop_gradient(measured)),
         1.0 - (finite & jnp.all(row_weights(block) >= 0)),
         sum(row_weights(block) @ jnp.abs(term.weights).sum(1) for term in block.obs.terms),
-        Constant(weighted @ features, 0.0 if block.y is None else weighted @ block.y, weighted @ constant),
+        Constant(with_features, 0.0 if block.y is None else weighted @ block.y, weighted @ constant),
     )
     return jax.tree.map(jnp.add, total, part), None
 
