@@ -12,7 +12,14 @@ from kshape._base.loops import fori_loop, while_loop
 from kshape._testing.cone.problem import JITTER, Batch, Problem, is_optimal, queued, size_of, tolerance
 
 _STEPS_BETWEEN_REFILLS = 3
-_SPARSE_FROM = 400  # coordinates, from which summing the rows in the support beats a matrix product
+_DROPS_IN_A_STEP = 2
+
+
+class _Update(NamedTuple):
+    """A rank-one change of the inverse: side scaled'."""
+
+    side: Float[jax.Array, "slots lanes"]
+    scaled: Float[jax.Array, "slots lanes"]  # a multiple of `side`
 
 
 class _Lanes(NamedTuple):
@@ -23,18 +30,13 @@ class _Lanes(NamedTuple):
     t_size: Float[jax.Array, " lanes"]
     held: Int[jax.Array, "slots lanes"]  # the coordinate in each slot, or n if it is free
     u: Float[jax.Array, "slots lanes"]
-    inverse: Float[jax.Array, "slots slots lanes"]  # of the gram matrix on the support
+    inverse: Float[jax.Array, "slots slots lanes"]  # of the gram matrix on the support, before `updates`
+    # The last step's. Applied in that step, XLA would derive them again for every entry of the inverse.
+    updates: tuple[_Update, ...]
     settled: Bool[jax.Array, " lanes"]  # the last step reached the minimum on its support
     age: Int[jax.Array, " lanes"]
     solved: Bool[jax.Array, " lanes"]
     abandoned: Bool[jax.Array, " lanes"]
-
-
-class _Update(NamedTuple):
-    """A rank-one change of the inverse: factor · side side'."""
-
-    side: Float[jax.Array, "slots lanes"]
-    factor: Float[jax.Array, " lanes"]
 
 
 def _first(mask: jax.Array) -> jax.Array:
@@ -44,7 +46,8 @@ def _first(mask: jax.Array) -> jax.Array:
 
 
 def _times(inverse: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.sum(inverse * vector[:, None, :], axis=0)
+    # On a CPU, XLA hands a plain sum to a thread pool, which at this size takes twice as long.
+    return jax.lax.reduce(inverse * vector[:, None, :], 0.0, lambda total, term: total - -term, (0,))
 
 
 def _dense(lanes: _Lanes) -> jax.Array:
@@ -53,52 +56,64 @@ def _dense(lanes: _Lanes) -> jax.Array:
 
 
 def _gradient(gram: Float[jax.Array, "n n"], lanes: _Lanes) -> Float[jax.Array, "lanes n"]:
-    """Always computed afresh, so that Newton steps repair the drift of the updated inverse."""
-    n = len(gram)
-    if n < _SPARSE_FROM or len(lanes.t) == 1:
-        return _dense(lanes) @ gram + lanes.t
+    """Always computed afresh, so that Newton steps can repair the drift of the updated inverse."""
     gradient = lanes.t
     for u, held in zip(lanes.u, lanes.held, strict=True):
-        gradient += u[:, None] * gram[held.clip(max=n - 1)]
+        gradient += u[:, None] * gram[held.clip(max=len(gram) - 1)]
     return gradient
 
 
-def _bordering(gram: jax.Array, lanes: _Lanes, entering: jax.Array, slot: jax.Array) -> _Update:
-    """The update that adds the coordinate `entering`, in the lanes where `slot` marks a place for it."""
-    column = jnp.where(lanes.held < len(gram), gram.at[entering[None], lanes.held].get(mode="clip"), 0.0)
-    border = _times(lanes.inverse, column)
-    schur = jnp.maximum(jnp.diag(gram)[entering] - jnp.sum(column * border, 0), JITTER)
-    return _Update(border - slot, jnp.where(slot.any(0), 1 / schur, 0.0))
+def _up_to_date(lanes: _Lanes, used: Bool[jax.Array, "slots lanes"]) -> _Lanes:
+    inverse = lanes.inverse + sum(side[:, None] * scaled[None] for side, scaled in lanes.updates)
+    return lanes._replace(inverse=jnp.where(used[:, None] & used[None], inverse, 0.0))
 
 
-def _newton(lanes: _Lanes, bordering: _Update, gradient: Float[jax.Array, "slots lanes"]) -> _Lanes:
-    """A Newton step on the support, which drops up to two coordinates that block it."""
-    n, held, updates = lanes.t.shape[1], lanes.held, [bordering]
+class _Entry(NamedTuple):
+    coordinate: Int[jax.Array, " lanes"]
+    slope: Float[jax.Array, " lanes"]
+    slot: Bool[jax.Array, "slots lanes"]  # all false in a lane that adds nothing
 
-    def times_inverse(vector: jax.Array) -> jax.Array:
-        product = _times(lanes.inverse, vector)
-        for side, factor in updates:
-            product += side * (factor * jnp.sum(side * vector, 0))[None]
-        return jnp.where(held < n, product, 0.0)
 
-    u, direction = lanes.u, jnp.where(lanes.solved[None], 0.0, -times_inverse(gradient))
-    for _ in range(2):
+class _Move(NamedTuple):
+    bordering: _Update  # zero where no coordinate enters
+    direction: Float[jax.Array, "slots lanes"]
+
+
+def _newton_move(
+    gram: jax.Array, lanes: _Lanes, entry: _Entry, gradient: Float[jax.Array, "slots lanes"]
+) -> _Move:
+    """Towards the minimum on the support, which `entry` may enlarge.
+
+    A coordinate enters only where the `gradient` on the support is next to zero, so one product serves both.
+    """
+    adding, held = entry.slot.any(0), lanes.held
+    column = jnp.where(held < len(gram), gram.at[entry.coordinate[None], held].get(mode="clip"), 0.0)
+    product = _times(lanes.inverse, jnp.where(adding[None], column, gradient))
+    schur = jnp.maximum(jnp.diag(gram)[entry.coordinate] - jnp.sum(column * product, 0), JITTER)
+    side = product - entry.slot
+    bordering = _Update(side, side * jnp.where(adding, 1 / schur, 0.0)[None])
+    return _Move(bordering, side * jnp.where(adding, entry.slope / schur, -1.0)[None])
+
+
+def _moved(lanes: _Lanes, move: _Move) -> _Lanes:
+    """As far as signs allow. A coordinate that blocks the way is dropped, and the move goes on without it."""
+    n, held, updates = lanes.t.shape[1], lanes.held, [move.bordering]
+    u, direction = lanes.u, jnp.where(lanes.solved[None], 0.0, move.direction)
+    for _ in range(_DROPS_IN_A_STEP):
         reach = jnp.where(direction < 0, u / -direction, jnp.inf)
         length = jnp.minimum(reach.min(0), 1.0)[None]
         blocking = _first(reach <= length)
         blocked = blocking.any(0)
-        side = times_inverse(blocking.astype(u.dtype))
-        factor = jnp.where(blocked, -1 / jnp.sum(side * blocking, 0), 0.0)
-        updates.append(_Update(side, factor))
+        column = _times(lanes.inverse, blocking.astype(u.dtype))
+        column += sum(side * jnp.sum(scaled * blocking, 0)[None] for side, scaled in updates)
+        column = jnp.where(held < n, column, 0.0)
+        scaled = column * jnp.where(blocked, -1 / jnp.sum(column * blocking, 0), 0.0)[None]
+        updates.append(_Update(column, scaled))
         held = jnp.where(blocking, n, held)
         u = jnp.where(blocking, 0.0, jnp.maximum(u + length * direction, 0.0))
-        direction = (1 - length) * (direction + side * (factor * jnp.sum(direction * blocking, 0))[None])
+        direction = (1 - length) * (direction + scaled * jnp.sum(direction * blocking, 0)[None])
         direction = jnp.where(blocking, 0.0, direction)
-
-    inverse = lanes.inverse + sum((side * factor[None])[:, None] * side[None] for side, factor in updates)
-    used = held < n
-    inverse = jnp.where(used[:, None] & used[None], inverse, 0.0)
-    return lanes._replace(held=held, u=u, inverse=inverse, settled=~blocked)
+    return lanes._replace(held=held, u=u, updates=tuple(updates), settled=~blocked)
 
 
 def _step(gram: Float[jax.Array, "n n"], lanes: _Lanes) -> _Lanes:
@@ -106,7 +121,7 @@ def _step(gram: Float[jax.Array, "n n"], lanes: _Lanes) -> _Lanes:
     n, slots = len(gram), len(lanes.u)
     rows = jnp.arange(len(lanes.t), dtype=jnp.int32)[None, :]
     used = lanes.held < n
-    gradient = _gradient(gram, lanes)
+    lanes, gradient = _up_to_date(lanes, used), _gradient(gram, lanes)
     on_support = jnp.where(used, gradient.at[rows, lanes.held].get(mode="clip"), 0.0)
     lowest = gradient.min(-1)
     steepest = jnp.where(gradient == lowest[:, None], jnp.arange(n, dtype=jnp.float32)[None], n).min(-1)
@@ -121,7 +136,7 @@ def _step(gram: Float[jax.Array, "n n"], lanes: _Lanes) -> _Lanes:
         solved=(lowest >= -slack) & (error <= slack),
         abandoned=lanes.abandoned | out_of_room | (lanes.age > 8 * slots),
     )
-    return _newton(grown, _bordering(gram, lanes, steepest, slot), jnp.where(slot, lowest[None], on_support))
+    return _moved(grown, _newton_move(gram, lanes, _Entry(steepest, lowest, slot), on_support))
 
 
 def _blank_lanes(n: int, slots: int, width: int) -> _Lanes:
@@ -132,6 +147,7 @@ def _blank_lanes(n: int, slots: int, width: int) -> _Lanes:
         held=jnp.full((slots, width), n, jnp.int32),
         u=jnp.zeros((slots, width)),
         inverse=jnp.zeros((slots, slots, width)),
+        updates=(_Update(*jnp.zeros((2, slots, width))),) * (1 + _DROPS_IN_A_STEP),
         settled=jnp.ones(width, bool),
         age=jnp.zeros(width, int),
         solved=jnp.zeros(width, bool),
@@ -143,7 +159,6 @@ def _cleared(lanes: _Lanes, fresh: Bool[jax.Array, " lanes"]) -> _Lanes:
     return lanes._replace(
         held=jnp.where(fresh[None], lanes.t.shape[1], lanes.held),
         u=jnp.where(fresh[None], 0.0, lanes.u),
-        inverse=jnp.where(fresh[None, None], 0.0, lanes.inverse),
         settled=lanes.settled | fresh,
         age=jnp.where(fresh, 0, lanes.age),
         solved=lanes.solved & ~fresh,
