@@ -39,9 +39,11 @@ from kshape._uncertainty import (
     Sampling,
     Scores,
     Statistic,
+    Stock,
     matrix_root,
     simulate_law,
     spread,
+    stock_for,
     with_quantile_gradient,
     with_tail_gradient,
 )
@@ -88,9 +90,16 @@ def _of_draws(prior: jax.Array, z: jax.Array) -> jax.Array:
 
 @program("plan", "selects")
 def _law(
-    key: Key, root: Array, prior: Array, observed: Array, level: Scalar, plan: Plan, selects: bool
+    key: Key,
+    root: Array,
+    prior: Array,
+    observed: Array,
+    level: Scalar,
+    plan: Plan,
+    selects: bool,
+    stock: Stock | None = None,
 ) -> Law:
-    return simulate_law(key, plan, root, prior, partial(_at_both_signs, selects), observed, level)
+    return simulate_law(key, plan, root, prior, partial(_at_both_signs, selects), observed, level, stock)
 
 
 def _host_law(question: Question, root: Array, prior: Array, observed: Array, level: Scalar) -> Law:
@@ -99,7 +108,9 @@ def _host_law(question: Question, root: Array, prior: Array, observed: Array, le
     prior, observed, nulls = padded(np.asarray(prior).T, _WINDOW_BLOCK).T, np.asarray(observed), slice(None)
     if prior.ndim > 1:
         prior, observed, nulls = padded(prior, _NULL_BLOCK), padded(observed, _NULL_BLOCK), slice(len(prior))
-    law = to_host(_law(question.key, root, prior, observed, level, question.plan, question.selects))
+    key, plan = question.key, question.plan
+    stock = stock_for(key, plan, root.shape[1])
+    law = to_host(_law(key, root, prior, observed, level, plan, question.selects, stock))
     return Law(law.single[nulls], law.both[nulls])
 
 

@@ -15,12 +15,14 @@ from kshape._uncertainty.estimates import (
 )
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.noise import cell_moments, smooth_noise
+from kshape._uncertainty.normals import Stock, normals_of, stock_for
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import MAX_LEVERAGE, FitScorer, RowTerms
 from kshape._uncertainty.scores import checked_dependence, fit_scores, series_scores, with_smoothing_bias
 from kshape._uncertainty.serial import Serial, bartlett_lag
 from kshape._uncertainty.simulation import (
     DEFAULT_DRAWS,
+    Draws,
     Plan,
     host_key,
     make_plan,
@@ -48,6 +50,7 @@ __all__ = [
     "Clustered",
     "Clustering",
     "Dependence",
+    "Draws",
     "Estimates",
     "FitBand",
     "FitScorer",
@@ -64,6 +67,7 @@ __all__ = [
     "Serial",
     "Spread",
     "Statistic",
+    "Stock",
     "autoregression",
     "band",
     "bartlett_lag",
@@ -84,6 +88,7 @@ __all__ = [
     "level_of_clusters",
     "make_plan",
     "matrix_root",
+    "normals_of",
     "omega_of",
     "persistence",
     "plain_spread",
@@ -96,6 +101,7 @@ __all__ = [
     "slope_variance",
     "smooth_noise",
     "spread",
+    "stock_for",
     "t_ratios",
     "typed_key",
     "with_quantile_gradient",

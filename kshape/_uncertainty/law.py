@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base.arrays import Array, Key, Scalar, array_module
-from kshape._uncertainty.simulation import Plan, simulate
+from kshape._uncertainty.normals import Stock, normals_of
+from kshape._uncertainty.simulation import Draws, Plan, simulate
 
 _BINS, _TOP = 1024, 8.0  # statistics are on the scale of a standard normal
 # From 1,000 draws, a tail at its level comes out this high with a chance far below 1e-20.
@@ -67,6 +68,7 @@ def simulate_law(
     statistics: Callable[..., Sequence[jax.Array]],
     observed: Float[Array, "..."],
     level: Scalar = 1.0,
+    stock: Stock | None = None,
 ) -> Law:
     """The law of `statistics(prior, z)`, which gives its values at z and −z, for z = root @ normals,
     standardised.
@@ -79,12 +81,12 @@ def simulate_law(
     zero = jnp.zeros((*observed.shape, _BINS))
     first_bins = _BINS * np.arange(observed.size).reshape(*observed.shape, 1)
 
-    def tally(directions: jax.Array, prior: Array | None, key: jax.Array, counted: jax.Array) -> Law:
-        normals = jax.random.normal(key, (len(counted), len(directions)), jnp.float32)
+    def tally(directions: jax.Array, prior: Array | None, draws: Draws) -> Law:
+        normals = normals_of(draws, len(directions), stock)
         values = jnp.stack(statistics(prior, jnp.matmul(normals, directions, precision="highest")))
         bins = jnp.clip(values * (_BINS / _TOP), 0, _BINS - 1).astype(int) + first_bins[None]
         counts = (
-            jnp.zeros(zero.size).at[own].add(jnp.broadcast_to(counted, own.shape))
+            jnp.zeros(zero.size).at[own].add(jnp.broadcast_to(draws.counted, own.shape))
             for own in (bins, bins.min(0))
         )
         return Law(*(own.reshape(zero.shape) for own in counts))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._base import constants
+from kshape._base.remembering import remembered
 from kshape._uncertainty.estimates import Noise
 from kshape._uncertainty.skewness import beyond_chance
 
@@ -96,6 +97,7 @@ def cell_moments(
     return CellMoments(*(field[1:] for field in moments))
 
 
+@remembered
 def _kernels(
     position: Float[np.ndarray, " cells"], slab: Int[np.ndarray, " cells"]
 ) -> Float[np.ndarray, "bandwidths cells cells"]:

@@ -22,8 +22,17 @@ _PAIRS_PER_CURTAILED_BATCH = 500
 _PAIRS_PER_TARGETED_BATCH = 250
 
 T = TypeVar("T")
-# From a key, and a mask of the pairs that count. A `Partial`, so that its arrays can be handed to devices.
-Tally = Callable[[Key, Float[jax.Array, " pairs"]], T]
+
+
+class Draws(NamedTuple):
+    """One batch."""
+
+    number: int | jax.Array
+    key: Key
+    counted: Float[jax.Array, " pairs"]  # 0 for those past the end of the plan
+
+
+Tally = Callable[[Draws], T]  # a `Partial`, so that its arrays can be handed to devices
 
 
 class Plan(NamedTuple):
@@ -39,6 +48,10 @@ class Plan(NamedTuple):
         most = _PAIRS_PER_CURTAILED_BATCH if self.curtailed else _PAIRS_PER_BATCH
         batches = -(-self.pairs // (most if self.target is None else _PAIRS_PER_TARGETED_BATCH))
         return -(-self.pairs // batches)
+
+    @property
+    def batches(self) -> int:
+        return -(-self.pairs // self.batch)
 
 
 def make_plan(draws: int | None, mc_error: float | None = None, mesh: Mesh | None = None) -> Plan:
@@ -61,6 +74,10 @@ def typed_key(key: Key) -> Key:
     return jax.random.wrap_key_data(key, impl="threefry2x32") if is_bits else key
 
 
+def batch_key(key: Key, number: int | jax.Array) -> Key:
+    return jax.random.fold_in(key, number)
+
+
 class _Progress(NamedTuple):
     total: PyTree
     done: int | jax.Array  # in batches
@@ -69,7 +86,7 @@ class _Progress(NamedTuple):
 
 def _with_batch(plan: Plan, key: Key, tally: Tally[T], number: int | jax.Array, total: T) -> T:
     counted = (number * plan.batch + jnp.arange(plan.batch) < plan.pairs).astype(float)
-    return jax.tree.map(jnp.add, total, tally(jax.random.fold_in(key, number), counted))
+    return jax.tree.map(jnp.add, total, tally(Draws(number, batch_key(key, number), counted)))
 
 
 def _sum_of_batches(
@@ -94,8 +111,7 @@ def simulate(
     A batch's key depends on its number alone, so the sum does not depend on which device ran it. A
     plan's target refers to the `error` of the sum, and a curtailed plan stops once the sum is `settled`.
     """
-    key = typed_key(key)
-    batches = -(-plan.pairs // plan.batch)
+    key, batches = typed_key(key), plan.batches
 
     def run_range(first: int | jax.Array, last: int | jax.Array) -> T:
         if (mesh := plan.mesh) is None:

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
 from kshape._base.arrays import coded_labels
+from kshape._base.remembering import remembered
 from kshape._testing import rank_bins, tail_weights
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
@@ -89,27 +91,24 @@ def _bins(
     return coded_labels(np.searchsorted(edges, along, side="right") - 1)[1]
 
 
-def make_cells(
-    sample: Sample, region: Region, max_bins: int, by: Int[np.ndarray, " rows"] | None = None
-) -> Cells:
-    """With a one-dimensional grid, each bin holds the rows nearest to one of its points.
+class _Tested(NamedTuple):
+    """The rows in the tested range."""
 
-    `by` numbers groups of rows, which are then the slabs.
-    """
-    axis, (least, most), grid = region
-    if grid is not None:
-        grid = np.unique(grid)
-        least, most = max(least, grid[0]), min(most, grid[-1])
-    inside = (sample.x[:, axis] >= least) & (sample.x[:, axis] <= most)
-    if not inside.any():
-        raise ValueError(f"no row has {sample.names[axis]} in the tested range, {least:g} to {most:g}")
-    rows: slice | np.ndarray = slice(None) if inside.all() else inside
-    x, mass, repeats = sample.x[rows], sample.mass[rows], sample.repeats[rows]
-    along, counts = x[:, axis], None if sample.counts is None else repeats
+    x: Float[np.ndarray, "rows d"]
+    mass: Float[np.ndarray, " rows"]
+    repeats: Float[np.ndarray, " rows"]
+    counts: Float[np.ndarray, " rows"] | None
+    by: Int[np.ndarray, " rows"] | None
+
+
+@remembered
+def _cells_of(
+    tested: _Tested, axis: int, grid: np.ndarray | None, max_bins: int, size: int, n_groups: int
+) -> Cells:
+    x, mass, repeats, counts, by = tested
+    along = x[:, axis]
     slab, groups = (
-        _slabs(np.delete(x, axis, axis=1), counts)
-        if by is None
-        else (by[rows], np.ones((1, by.max() + 1), bool))
+        _slabs(np.delete(x, axis, axis=1), counts) if by is None else (by, np.ones((1, n_groups), bool))
     )
     slabs = groups.shape[1]
     own_bin = _bins(along, counts, grid, slabs, max_bins)
@@ -128,6 +127,27 @@ def make_cells(
         np.column_stack([np.bincount(slab, repeats * column, slabs) for column in x.T])
         / sizes.sum(1)[:, None]
     )
+    return Cells(cell, sizes, masses / size, centre, low, high, lines, groups, axis)
+
+
+def make_cells(
+    sample: Sample, region: Region, max_bins: int, by: Int[np.ndarray, " rows"] | None = None
+) -> Cells:
+    """With a one-dimensional grid, each bin holds the rows nearest to one of its points.
+
+    `by` numbers groups of rows, which are then the slabs.
+    """
+    axis, (least, most), grid = region
+    if grid is not None:
+        grid = np.unique(grid)
+        least, most = max(least, grid[0]), min(most, grid[-1])
+    inside = (sample.x[:, axis] >= least) & (sample.x[:, axis] <= most)
+    if not inside.any():
+        raise ValueError(f"no row has {sample.names[axis]} in the tested range, {least:g} to {most:g}")
+    rows: slice | np.ndarray = slice(None) if inside.all() else inside
+    columns = _Tested(sample.x, sample.mass, sample.repeats, sample.counts, by)
+    tested = jax.tree.map(lambda column: column[rows], columns)
+    cells = _cells_of(tested, axis, grid, max_bins, sample.size, 0 if by is None else int(by.max()) + 1)
     of_row = np.full(len(sample.x), -1)
-    of_row[rows] = cell
-    return Cells(of_row, sizes, masses / sample.size, centre, low, high, lines, groups, axis)
+    of_row[rows] = cells.of_row
+    return cells._replace(of_row=of_row)

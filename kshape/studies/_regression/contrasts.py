@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from kshape._base import constants
 from kshape._base.arrays import Array, Scalar, concatenated
+from kshape._base.remembering import remembered
 from kshape._testing import Constraint, Question, bumps, cell_windows, local_polynomials
 from kshape.studies._regression.cells import Cells
 from kshape.studies._regression.sample import Sample
@@ -40,13 +41,12 @@ def _bumps(cells: Cells, constraint: Constraint, bound: Scalar) -> Contrasts:
     return Contrasts(matrix, bound * (matrix @ x.ravel() ** order) / math.factorial(order), prior, claims)
 
 
+@remembered
 def _in_group(
-    cells: Cells, group: Bool[np.ndarray, " slabs"], constraint: Constraint, bound: Scalar, sample: Sample
+    cells: Cells, group: Bool[np.ndarray, " slabs"], constraint: Constraint, bound: Scalar, rarity: float
 ) -> Contrasts:
     (slabs, bins), order = cells.sizes.shape, constraint.order
-    rows_per_bin = (
-        cells.sizes[group].sum() / bins * (1.0 if sample.quantile is None else sample.quantile.rarity)
-    )
+    rows_per_bin = cells.sizes[group].sum() / bins * rarity
     narrowest = int(np.ceil(constants.ROWS_PER_WINDOW[order] / rows_per_bin - 1e-9)) * int(group.sum())
     windows = cell_windows(bins, order, narrowest, np.sqrt(2) if group.all() else 2.0, constraint.kind)
     mass = cells.share * cells.damping ** (order + 1)
@@ -58,23 +58,24 @@ def _in_group(
     prior = windows.prior[usable]
     return Contrasts(
         matrix=constraint.sign * matrix.reshape(count, slabs * bins),
-        limit=np.full(count, constraint.sign * (bound - sample.mean * (order == 0))),
+        limit=np.full(count, constraint.sign * bound),
         prior=prior if group.all() else prior / (len(cells.groups) - 1),
         claims=claims_of(constraint, bound, *_ends(cells, windows.weight[usable]), group),
     )
 
 
 def cell_contrasts(cells: Cells, question: Question, sample: Sample) -> Contrasts:
-    parts = []
+    parts, rarity = [], 1.0 if sample.quantile is None else sample.quantile.rarity
     for constraint, bound in question.bounded:
-        own = [_in_group(cells, group, constraint, bound, sample) for group in cells.groups]
+        own = [_in_group(cells, group, constraint, bound, rarity) for group in cells.groups]
         if not len(own[0].prior):
             raise ValueError(
                 f"testing {constraint.name!r} needs at least {constraint.order + 1} distinct values of "
                 f"{sample.names[cells.axis]} in the tested range, at comparable values of any other "
                 "regressors"
             )
-        parts += own
+        of_mean = constraint.sign * sample.mean * (constraint.order == 0)  # which y has lost
+        parts += [part._replace(limit=part.limit - of_mean) for part in own]
         if constraint.equal and sample.quantile is None:
             parts.append(_bumps(cells, constraint, bound))
     return concatenated(parts)

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from kshape._base.arrays import grouping, to_host
+from kshape._base.arrays import Array, grouping, to_host
+from kshape._base.remembering import remembered
 from kshape._fitting import (
     Basis,
     Block,
     FixedEffects,
     Folded,
     Moments,
+    Observations,
     OnHost,
     Rows,
     Step,
@@ -66,12 +68,17 @@ def _held(block: Block) -> Rows:
     return Streamed(lambda: [block._replace(features=None)], size, _CHUNK)
 
 
+@remembered
+def _features_at(basis: Basis, obs: Observations, controls: Array | None) -> Float[np.ndarray, "rows m"]:
+    return np.asarray(basis.before_effects(Block(obs, controls=controls)))
+
+
 class ByRow(RowSums):
     def __init__(self, block: Block, cell: Int[np.ndarray, " rows"], basis: Basis) -> None:
         self.size, self.cell, self.basis = len(block.obs), cell, basis
         self.x = np.asarray(block.obs.terms[0].points[:, 0])
         if self.size <= FEW_ROWS or (block.levels is not None and self.size * basis.size <= _KEPT_ENTRIES):
-            block = block._replace(features=np.asarray(basis.before_effects(block)))
+            block = block._replace(features=_features_at(basis, block.obs, block.controls))
         self.block = block
 
     def _features(self) -> Iterator[tuple[slice, Float[np.ndarray, "part m"]]]:

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from kshape._base.arrays import to_host
 from kshape._base.limits import checked_count
+from kshape._base.remembering import remembered
 from kshape._fitting import (
     TOLERANCE,
     Basis,
@@ -18,7 +19,7 @@ from kshape._fitting import (
     values_at,
 )
 from kshape._testing import tail_weights, value_ranks
-from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
+from kshape.kernels._algebra import Kernel, KernelLike, describe_kernel, recorded
 from kshape.kernels._families import Matern, Warped
 from kshape.studies._regression.binned import Binned, can_bin
 from kshape.studies._regression.penalty import moments_in_folds, tuned_lam
@@ -54,10 +55,11 @@ class _Layout(NamedTuple):
     deciles: Float[np.ndarray, "3 d"]  # the first, the fifth and the ninth
 
 
-def _layout(sample: Sample) -> _Layout:
-    ranks, quantiles, distinct = np.linspace(0, sample.size - 1, _CANDIDATES).round(), [], []
-    for column in sample.x.T:
-        values, through = value_ranks(column, sample.counts)
+@remembered
+def _layout(x: Float[np.ndarray, "rows d"], counts: np.ndarray | None, size: int) -> _Layout:
+    ranks, quantiles, distinct = np.linspace(0, size - 1, _CANDIDATES).round(), [], []
+    for column in x.T:
+        values, through = value_ranks(column, counts)
         quantiles.append(values[np.searchsorted(through, ranks, side="right")])
         distinct.append(len(values))
     ordered = np.column_stack(quantiles)
@@ -82,6 +84,14 @@ def _in_the_bulk(rows: RowSums, layout: _Layout) -> RowSums:
     return ByRow(block, rows.cell, rows.basis)
 
 
+@remembered
+def _pivoted(
+    kernel: Kernel, candidates: Float[np.ndarray, "n d"], rank: int, trend: int, n_controls: int
+) -> Basis:
+    points = values_at(candidates)
+    return to_host(build_basis(kernel, points, rank=rank, tol=TOLERANCE, trend=trend, n_controls=n_controls))
+
+
 def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) -> Basis:
     dim, kernel, rank = sample.x.shape[1], given.kernel, given.rank
     if dim > 1:
@@ -95,11 +105,10 @@ def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) 
         candidates = layout.quantiles
     if rank is None:
         rank = 40 if dim == 1 else 100
-    return build_basis(
+    return _pivoted(
         default if kernel is None else recorded(kernel, dim),
-        values_at(candidates),
+        candidates,
         rank=checked_count("rank", rank, 1, _CANDIDATES),
-        tol=TOLERANCE,
         trend=2 if dim == 1 and layout.distinct[0] > 2 else 1,
         n_controls=sample.n_controls,
     )
@@ -127,9 +136,9 @@ def _effects_of_fit(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] 
 
 
 def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoices, notes: Notes) -> Smoother:
-    layout = _layout(sample)
+    layout = _layout(sample.x, sample.counts, sample.size)
     default = _default_kernel(layout)
-    basis = to_host(_basis(sample, layout, default, given))
+    basis = _basis(sample, layout, default, given)
     binned = can_bin(sample, given.kernel)
     rows = Binned(sample, cell, default, basis) if binned else _by_row(sample, cell, basis)
     now("fitting", 0.35)
