@@ -9,7 +9,9 @@ prior weight. W's law is simulated with Gaussian multipliers at θ = 0, the leas
 A prior may have a leading axis. Each of its rows is then a null of its own, and all share their draws.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,25 +72,40 @@ def _kept(squared: Float[Array, "..."]) -> Float[Array, "..."]:
     return 1 / (1 + (squared / constants.SLACK_Z**2) ** 4)
 
 
+def _means_by_product(prior: Float[Array, "... n"], terms: Sequence[jax.Array]) -> Sequence[jax.Array]:
+    """Over windows, of each of `terms`, which are (draws, n). The draws become the last axis."""
+    return [jnp.transpose(own @ prior.T) for own in terms]
+
+
+def _means_in_one_sweep(prior: Float[Array, " n"], terms: Sequence[jax.Array]) -> Sequence[jax.Array]:
+    """The same, with no term stored. That is faster as the studies compile it, and slower otherwise."""
+    weighted, zeros = [own * prior[None] for own in terms], [np.zeros((), prior.dtype)] * len(terms)
+    return jax.lax.reduce(weighted, zeros, lambda sums, new: list(map(jnp.add, sums, new)), (1,))
+
+
+class _Pooling(NamedTuple):
+    selects: bool
+    means: Callable[[Array, Sequence[jax.Array]], Sequence[jax.Array]] = _means_by_product
+
+
 def _at_both_signs(
-    selects: bool, prior: Float[Array, "... n"], z: Float[jax.Array, "draws n"]
-) -> list[jax.Array]:
+    pooling: _Pooling, prior: Float[Array, "... n"], z: Float[jax.Array, "draws n"]
+) -> list[Array]:
     """√W at z and at −z, each with a selection of its own. The draws are the last axis."""
-    weights = prior.astype(z.dtype).T
-    excess, dropped = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1, 1 - _kept(z**2)
-    statistics = []
-    for violating in (z < 0, z > 0):
-        kept = 1 - jnp.where(violating, 0.0, dropped) @ weights if selects else 1.0
-        ratio = jnp.where(violating, excess, 0.0) @ weights / jnp.maximum(kept, 1e-6)
-        statistics.append(jnp.transpose(root_or_zero(2 * jnp.log1p(ratio))))
-    return statistics
+    excess, dropped = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1, pooling.selects * (1 - _kept(z**2))
+    terms = [jnp.where(side, own, 0.0) for own in (excess, dropped) for side in (z < 0, z > 0)]
+    excess_below, excess_above, dropped_below, dropped_above = pooling.means(prior.astype(z.dtype), terms)
+    return [
+        root_or_zero(2 * jnp.log1p(evidence / jnp.maximum(1 - lost, 1e-6)))
+        for evidence, lost in ((excess_below, dropped_above), (excess_above, dropped_below))
+    ]
 
 
 def _of_draws(prior: jax.Array, z: jax.Array) -> jax.Array:
-    return _at_both_signs(True, prior, z)[0]
+    return jnp.asarray(_at_both_signs(_Pooling(selects=True), prior, z)[0])
 
 
-@program("plan", "selects")
+@program("plan", "pooling")
 def _law(
     key: Key,
     root: Array,
@@ -96,10 +113,10 @@ def _law(
     observed: Array,
     level: Scalar,
     plan: Plan,
-    selects: bool,
+    pooling: _Pooling,
     stock: Stock | None = None,
 ) -> Law:
-    return simulate_law(key, plan, root, prior, partial(_at_both_signs, selects), observed, level, stock)
+    return simulate_law(key, plan, root, prior, partial(_at_both_signs, pooling), observed, level, stock)
 
 
 def _host_law(question: Question, root: Array, prior: Array, observed: Array, level: Scalar) -> Law:
@@ -109,8 +126,8 @@ def _host_law(question: Question, root: Array, prior: Array, observed: Array, le
     if prior.ndim > 1:
         prior, observed, nulls = padded(prior, _NULL_BLOCK), padded(observed, _NULL_BLOCK), slice(len(prior))
     key, plan = question.key, question.plan
-    stock = stock_for(key, plan, root.shape[1])
-    law = to_host(_law(key, root, prior, observed, level, plan, question.selects, stock))
+    pooling = _Pooling(question.selects, _means_by_product if prior.ndim > 1 else _means_in_one_sweep)
+    law = to_host(_law(key, root, prior, observed, level, plan, pooling, stock_for(key, plan, root.shape[1])))
     return Law(law.single[nulls], law.both[nulls])
 
 
@@ -158,10 +175,10 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
         tail, quantile = law.tail(observed), law.quantile(level)
     else:
         narrow = root if slacks.root is None else slacks.root
-        law = _law(question.key, narrow, prior, observed, level, question.plan, question.selects)
-        pooling, sampling = Statistic(_of_draws, two_sided=False), Sampling(question.key, root, prior)
-        tail = with_tail_gradient(pooling, sampling, observed, law.tail(observed))
-        quantile = with_quantile_gradient(pooling, sampling, level, law.quantile(level))
+        law = _law(question.key, narrow, prior, observed, level, question.plan, _Pooling(question.selects))
+        of_draws, sampling = Statistic(_of_draws, two_sided=False), Sampling(question.key, root, prior)
+        tail = with_tail_gradient(of_draws, sampling, observed, law.tail(observed))
+        quantile = with_quantile_gradient(of_draws, sampling, level, law.quantile(level))
     beyond_the_draws = law.exceeding(observed) < 1 + 1e-9
     tail = xp.where(beyond_the_draws, xp.minimum(tail, bound), tail)
     rejected = (statistic > quantile**2)[..., None]

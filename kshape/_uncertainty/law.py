@@ -65,7 +65,7 @@ def simulate_law(
     plan: Plan,
     root: Float[Array, "n k"],
     prior: Float[Array, "... n"] | None,
-    statistics: Callable[..., Sequence[jax.Array]],
+    statistics: Callable[..., Sequence[Array]],
     observed: Float[Array, "..."],
     level: Scalar = 1.0,
     stock: Stock | None = None,
