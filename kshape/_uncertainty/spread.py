@@ -174,9 +174,12 @@ def _with_level_skew(skew: Skew, level: Level, loadings: Float[Array, "n k"]) ->
 
 def _null_skew(law: NullLaw, loadings: Float[Array, "n k"], estimated: Bool[Array, " n"]) -> Skew:
     """A variance that is `estimated` rises with a draw from the long tail, and one that is known does not."""
-    values = law.outcomes @ loadings.T
-    values /= np.sqrt(law.probability @ (values * values)).clip(min=1e-140)
-    gamma = law.probability @ (values * values * values) / np.sqrt(law.units)
+    largest = np.abs(loadings).max(1, keepdims=True).clip(min=1e-290)  # so that no cube underflows
+    values = law.outcomes @ (loadings / largest).T
+    powers = values * values
+    variance = (law.probability @ powers).clip(min=1e-190)
+    powers *= values
+    gamma = law.probability @ powers / variance**1.5 / np.sqrt(law.units)
     return Skew(
         gamma,
         gamma * estimated,

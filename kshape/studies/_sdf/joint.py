@@ -19,7 +19,7 @@ from kshape._testing import (
     innermost,
     local_polynomials,
 )
-from kshape._uncertainty import Estimates, Scores
+from kshape._uncertainty import Estimates
 from kshape.studies._report import Claims, Findings, claims_of, judge_windows
 from kshape.studies._sdf.curvature import curvature_sums
 from kshape.studies._sdf.discount import Discount
@@ -141,14 +141,6 @@ def _windows_of_shape(question: Question, discount: Discount, places: list[Place
     )
 
 
-def _on_used_scores(slack: Estimates, scores: Scores) -> tuple[Estimates, Scores]:
-    """Most nulls load on one block of the scores, and each of the others would cost normals in every draw."""
-    used = np.flatnonzero(slack.loadings.any(0))
-    return Estimates(slack.values, slack.loadings[:, used]), scores.projected(
-        np.eye(len(scores.covariance))[used]
-    )
-
-
 def joint_test(question: Question, discount: Discount, places: list[Place]) -> Joint:
     """The test over all places, whose grids have one length."""
     if question.printed:
@@ -157,7 +149,7 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> J
     every, claims, shape_of, evidence = concatenated(
         [_windows_of_shape(question, discount, places, k) for k in range(shapes)]
     )
-    slack, scores = _on_used_scores(evidence, discount.scores)
+    slack, scores = discount.on_used_scores(evidence)
     findings = judge_windows(question, Slacks(slack, every.prior), scores, claims, grids)
     flagged = np.zeros((shapes, len(places), len(grids[0])), bool)
     for shape, place in np.ndindex(shapes, len(places)):
