@@ -38,7 +38,8 @@ class _Point(NamedTuple):
 
 def _step(gram: Float[jax.Array, "n n"], t: Float[jax.Array, " n"], point: _Point) -> _Point:
     u, slack = point
-    factor = jax.lax.linalg.cholesky(gram + jnp.diag(slack / u), symmetrize_input=False)
+    # LAPACK reads by columns, so the transpose of this symmetric matrix saves two copies.
+    factor = jax.lax.linalg.cholesky(gram.T + jnp.diag(slack / u), symmetrize_input=False)
     gradient = gram @ u + t
 
     def newton(products: jax.Array) -> _Point:
