@@ -14,10 +14,11 @@ import numpy as np
 
 import kshape as ks
 from benchmarks import harness
-from benchmarks.timing import HEADER, in_turns, measure, require, seconds, with_jax
+from benchmarks.timing import HEADER, in_turns, measure, ratio, require, seconds, with_jax
 
 Work = Callable[[], Any]
 MILLION = 1_000_000
+_FIT, _PROJECTION = "fit, N = 1e6, d = 2, rank 100", "`wald_statistic`, 465 constraints of rank 384"
 
 
 def sample(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -145,17 +146,29 @@ def peers() -> str:
     require(np.isclose(solves["kshape"].value, solves["SciPy"].value, rtol=1e-6), "the statistics differ")
     rows = []
     for work, timings, result in (
-        ("fit, N = 1e6, d = 2, rank 100", fits, "test error {:.5f}"),
+        (_FIT, fits, "test error {:.5f}"),
         ("regression test, N = 1e6", plain, "p = {:.0e}"),
         ("with 5 controls", controlled, "p = {:.0e}"),
         ("with 5 controls and 10,000 clusters", clustered, "p = {:.0e}"),
         ("with d = 2", surface, "p = {:.0e}"),
-        ("`wald_statistic`, 465 constraints of rank 384", solves, "W = {:.4f}"),
+        (_PROJECTION, solves, "W = {:.4f}"),
     ):
         for who, timing in timings.items():
-            ratio = "" if who == "kshape" else f"{timing.warm / timings['kshape'].warm:.2g}×"
-            rows.append([work * (who == "kshape"), who, *timing.cells, ratio, result.format(timing.value)])
+            lead = "" if who == "kshape" else f"{timing.warm / timings['kshape'].warm:.2g}×"
+            rows.append([work * (who == "kshape"), who, *timing.cells, lead, result.format(timing.value)])
     return harness.table(["work", "tool", *HEADER, "kshape is faster by", "result"], rows)
+
+
+def close_contests() -> str:
+    """In turns, since separate processes may meet loads that differ by more than these ratios do."""
+    rows = []
+    for work, setup, peer, rounds in (
+        (_FIT, surface_fit, "scikit-learn", 11),
+        (_PROJECTION, one_projection, "SciPy", 51),
+    ):
+        ours, theirs = in_turns(setup, [("kshape",), (peer,)], rounds).T
+        rows.append([work, seconds(np.median(ours)), peer, seconds(np.median(theirs)), ratio(theirs, ours)])
+    return harness.table(["work", "kshape", "peer", "its time", "kshape is faster by"], rows)
 
 
 def checked_rows(cases: dict[str, tuple[Any, ...]], repeats: int) -> str:
@@ -277,22 +290,29 @@ def start() -> str:
     return harness.table(["N", "kshape gives", "kshape", "`binstest`", "ratio"], rows)
 
 
-def screen(fall: float) -> Work:
+def one_of_many(fall: float, new_x: bool, new_seed: bool) -> Work:
     """Each call has a new outcome, and reads only the p-value."""
-    x, rng = sample(1000)[0], np.random.default_rng(1)
+    same_x, rng = sample(1000)[0], np.random.default_rng(1)
 
     def work() -> float:
-        noise = rng.standard_normal(len(x))
-        noise -= np.polyval(np.polyfit(x, noise, 1), x) * (fall > 0)  # so that the evidence varies little
-        return ks.studies.regression(x, noise - fall * x, "increasing").pvalue
+        x, noise = rng.uniform(-1, 1, 1000) if new_x else same_x, rng.standard_normal(1000)
+        if fall:  # the noise loses its own slope, so that the evidence varies little
+            centred = x - x.mean()
+            noise -= noise.mean() + centred * (centred @ noise) / (centred @ centred)
+        seed = int(rng.integers(2**31)) if new_seed else 0
+        return ks.studies.regression(x, noise - fall * x, "increasing", seed=seed).pvalue
 
     return work
 
 
 def batches() -> str:
     falls = {"true": 0.0, "narrowly false": 0.16, "plainly false": 0.5}
-    times = np.median(in_turns(screen, [(fall,) for fall in falls.values()], 300), axis=0)
-    return harness.table(["the null is", "a regression"], zip(falls, map(seconds, times), strict=True))
+    changes = {"y": (False, False), "x and y": (True, False), "x, y and `seed`": (True, True)}
+    rows = []
+    for name, change in changes.items():
+        times = in_turns(one_of_many, [(fall, *change) for fall in falls.values()], 500)
+        rows.append([name, *map(seconds, np.median(times, axis=0))])
+    return harness.table(["new in each call", *falls], rows)
 
 
 def main() -> None:
@@ -301,6 +321,7 @@ def main() -> None:
         "start": start,
         "batches": batches,
         "peers": peers,
+        "contests": close_contests,
         "panels": panels,
         "large": large_samples,
         "grids": grids,
