@@ -92,3 +92,6 @@ STEEP_T = 3.0
 # A wider standard error barely answers a small bias, so up to this many standard errors a ripple is
 # subtracted.
 MOST_RIPPLE_BIAS = 0.25
+# The default fit uses at most this share of the degrees of freedom that its quotes can span. Near all of them
+# λ vanishes, and the fit follows the noise of single strikes.
+MOST_OF_SPAN = 0.85

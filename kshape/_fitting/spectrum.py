@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base import checks
+from kshape._base import checks, constants
 from kshape._base.arrays import (
     Array,
     Scalar,
@@ -130,5 +130,5 @@ def lam_at_edf(model: Model, edf: Scalar) -> Float[jax.Array, ""]:
 def lam_near_edf(model: Model, edf: float) -> Float[jax.Array, ""]:
     """For a default, which must stay a little short of all that the observations can span."""
     lam, (most, least) = _lam_and_reach(model, checks.scalar("edf", edf))
-    cap = float(least + 0.85 * (most - least))
+    cap = float(least + constants.MOST_OF_SPAN * (most - least))
     return lam if edf <= cap else lam_at_edf(model, cap)
