@@ -161,3 +161,15 @@ def test_whitening_the_sums_equals_whitening_each_row(rng, monkeypatch):
     assert 0 < np.abs(ks.predict(summed, GRID) - ks.predict(by_row[0], GRID)).max() < 1e-8
     assert_allclose(summed.residual, by_row[0].residual, rtol=0.3)
     assert np.array_equal(ks.predict(unchanged, GRID), ks.predict(by_row[1], GRID))
+
+
+def test_a_weight_of_zero_has_the_gradient_of_a_small_one(rng):
+    x = rng.uniform(-1, 1, 50)
+    y = np.sin(3 * x) + rng.normal(size=50)
+
+    def estimate(first_weight):
+        weights = jnp.ones(50).at[0].set(first_weight)
+        fit = ks.fit_least_squares(KERNEL, ks.functional(x), y, lam=1e-2, rank=12, sample_weight=weights)
+        return ks.predict(fit, x[:1])[0]
+
+    assert_allclose(jax.grad(estimate)(0.0), (estimate(1e-6) - estimate(0.0)) / 1e-6, rtol=1e-4)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from kshape.tables import read_returns, read_series, read_table
+from kshape.tables._texts import coded_series, distinct_texts
 
 CLEAN = "date,café,food\n2024-01-31,1234.5,-0.25\n2024-02-01,98.125,\n2024-03-05,2000000,3\n"
 EXPECTED = pd.DataFrame(
@@ -201,3 +202,8 @@ def test_plain_returns_lose_their_labels_and_nothing_else(text, saved):
 def test_real_files(shared):
     assert_allclose(read_returns(shared / "beta_deciles.csv"), pd.read_csv(shared / "beta_deciles.csv"))
     assert_allclose(read_series(shared / "vix_daily.csv"), pd.read_csv(shared / "vix_daily.csv")["CLOSE"])
+
+
+def test_a_sample_of_a_column_has_the_blanks_that_the_whole_column_has():
+    column = pd.Series([" a", "a\t", "", "  ", "NA", "n/a", None, np.nan, "\u00a0b\u2003", "b", 1.5, "é"])
+    assert list(distinct_texts(column)) == list(coded_series(column).texts) == ["a", "b", "1.5", "é"]
