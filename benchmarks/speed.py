@@ -292,7 +292,8 @@ def start() -> str:
 
 def one_of_many(fall: float, new_x: bool, new_seed: bool) -> Work:
     """Each call has a new outcome, and reads only the p-value."""
-    same_x, rng = sample(1000)[0], np.random.default_rng(1)
+    # A stream for each fall: contenders that shared their x would reuse each other's work on it.
+    same_x, rng = sample(1000)[0], np.random.default_rng([1, round(100 * fall)])
 
     def work() -> float:
         x, noise = rng.uniform(-1, 1, 1000) if new_x else same_x, rng.standard_normal(1000)

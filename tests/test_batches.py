@@ -25,19 +25,19 @@ def doubling():
     return double, calls
 
 
-def test_equal_arguments_are_computed_once_and_results_are_the_callers_own(doubling):
+def test_equal_arguments_are_computed_twice_at_most_and_results_are_the_callers_own(doubling):
     double, calls = doubling
-    for _ in range(3):
+    for _ in range(5):
         result = double(np.arange(3.0))
         assert_array_equal(result, [0, 2, 4])
         result[:] = np.nan
-    assert len(calls) == 1
+    assert len(calls) == 2
 
 
 def test_arguments_differ_by_value_type_and_shape(doubling):
     double, _ = doubling
     array = np.zeros(4)
-    for same_bytes in (array, array.astype(np.int64), array.reshape(2, 2)):
+    for same_bytes in (array, array, array.astype(np.int64), array.reshape(2, 2)):
         result = double(same_bytes)
         assert (result.dtype, result.shape) == (same_bytes.dtype, same_bytes.shape)
     array[0] = 1.0
@@ -47,9 +47,9 @@ def test_arguments_differ_by_value_type_and_shape(doubling):
 @pytest.mark.parametrize("make", [lambda: np.zeros(10**6), lambda: jnp.zeros(3)], ids=["large", "JAX"])
 def test_large_and_foreign_arguments_are_not_kept(doubling, make):
     double, calls = doubling
-    double(make())
-    double(make())
-    assert len(calls) == 2
+    for _ in range(3):
+        double(make())
+    assert len(calls) == 3
 
 
 def test_kept_normals_are_those_of_each_batchs_key(monkeypatch):

@@ -1,8 +1,9 @@
 """A screen of many outcomes repeats the work that depends on x alone, so the latest of it is kept."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -30,24 +31,32 @@ def _copied(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
+@dataclasses.dataclass
+class _Memory(Generic[T]):
+    asked_before: bool = False
+    result: T | None = None
+
+
 def remembered(function: Callable[P, T]) -> Callable[P, T]:
     """For a pure function of trees of NumPy arrays. Calls that are large, or hold anything else, just run.
 
     Arguments are compared by their contents and results are copied, so an array may be changed in place.
     """
-    results_for: Callable[[Hashable], list[T]] = functools.lru_cache(_KEPT_CALLS)(lambda _: [])
+    memory_of: Callable[[Hashable], _Memory[T]] = functools.lru_cache(_KEPT_CALLS)(lambda _: _Memory())
 
     @functools.wraps(function)
     def recalled(*args: P.args, **kwargs: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten((args, kwargs))
         if not _is_small_and_plain(leaves, _MOST_ARGUMENT_BYTES):
             return function(*args, **kwargs)
-        results = results_for((structure, *map(_contents, leaves)))
-        if not results:
-            result = function(*args, **kwargs)
-            if not _is_small_and_plain(jax.tree.leaves(result), _MOST_RESULT_BYTES):
-                return result
-            results.append(_copied(result))
-        return _copied(results[0])
+        memory = memory_of((structure, *map(_contents, leaves)))
+        if memory.result is not None:
+            return _copied(memory.result)
+        result = function(*args, **kwargs)
+        # Not at the first call, so that a simulation with new data each time copies nothing.
+        if memory.asked_before and _is_small_and_plain(jax.tree.leaves(result), _MOST_RESULT_BYTES):
+            memory.result = _copied(result)
+        memory.asked_before = True
+        return result
 
     return recalled

@@ -93,10 +93,12 @@ def local_polynomials(
     """
     x, weight = np.broadcast_arrays(x[..., None, :], mass[..., None, :] * window)
 
+    def inner(first: np.ndarray, second: np.ndarray) -> Float[np.ndarray, "... windows"]:
+        return np.einsum("...c,...c,...c->...", weight, first, second)
+
     def without(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        norm = np.sum(weight * basis**2, -1, keepdims=True)
-        product = np.sum(weight * basis * values, -1, keepdims=True)
-        return values - basis * product / np.where(norm > 0, norm, 1.0)
+        norm = inner(basis, basis)
+        return values - basis * (inner(basis, values) / np.where(norm > 0, norm, 1.0))[..., None]
 
     polynomials, usable = [np.ones(weight.shape)], weight.sum(-1) > 0
     for degree in range(1, order + 1):
@@ -104,10 +106,10 @@ def local_polynomials(
         new = raw
         for lower in polynomials * 2:  # twice, against rounding
             new = without(new, lower)
-        usable &= np.sum(weight * new**2, -1) > 1e-26 * np.sum(weight * raw**2, -1)
+        usable &= inner(new, new) > 1e-26 * inner(raw, raw)
         polynomials.append(new)
-    top = polynomials[-1] * usable[..., None] / factorial(order)
-    return weight * top, np.sum(weight * top**2, -1)
+    top = polynomials[-1] * (usable / factorial(order))[..., None]
+    return weight * top, inner(top, top)
 
 
 def innermost(covered: Bool[Array, "windows places"]) -> Bool[np.ndarray, " windows"]:

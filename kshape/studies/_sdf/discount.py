@@ -52,7 +52,7 @@ class Discount(NamedTuple):
         """Most nulls load on one block of the scores, and each other would cost normals in every draw."""
         used = slack.loadings.any(0)
         if (mask := used.tobytes()) not in self.parts_of_scores:
-            self.parts_of_scores[mask] = self.scores.projected(np.eye(len(used))[used])
+            self.parts_of_scores[mask] = self.scores.projected(np.eye(used.size)[used])
         return Estimates(slack.values, slack.loadings[:, used]), self.parts_of_scores[mask]
 
     def _in_block(self, block: int, loadings: Array) -> Array:
