@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import kshape as ks
 from kshape._base import remembering
 from kshape._base.remembering import remembered
+from kshape._fitting import values_at
 from kshape._testing import pooled
 from kshape._uncertainty import Draws, host_key, make_plan, normals, normals_of, stock_for
+from kshape.studies._regression import smoother
 
 
 @pytest.fixture
@@ -92,3 +94,13 @@ def test_a_screen_gives_what_separate_calls_give(monkeypatch):
     monkeypatch.setattr(remembering, "_MOST_ARGUMENT_BYTES", -1)
     assert_allclose(keeping, screen(), rtol=1e-7)
     assert len(np.unique(keeping[:, 0])) > 15 and (keeping[:, 0] < 0.05).any()
+
+
+def test_pivots_found_once_reproduce_the_kernel_of_a_skewed_sample():
+    x = 1e3 * np.random.default_rng(0).lognormal(size=(400, 1))
+    layout = smoother._layout(x, None, len(x))
+    kernel = smoother._default_kernel(layout)
+    basis = smoother._default_basis(kernel, *kernel.warp(layout.quantiles[[0, -1]]), 40, 2, 0)
+    features = basis.features(values_at(x))[:, :40]
+    assert_allclose(features @ features.T, ks.gram(kernel, x, x), atol=1e-7)
+    assert_allclose([basis.low[0], basis.high[0]], [x.min(), x.max()], rtol=1e-12)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -41,8 +42,8 @@ class Basis:
     whitening: Float[jax.Array, "pivots pivots"]  # its columns past the rank are zero
     rank: Int[jax.Array, ""]
     valid: Bool[jax.Array, ""]
-    low: Float[jax.Array, " d"]  # corners of the box that holds the data
-    high: Float[jax.Array, " d"]
+    low: Float[Array, " d"]  # corners of the box that holds the data
+    high: Float[Array, " d"]
     trend: int | None = static()
     n_controls: int = static()
     effects: Float[Array, "levels m"] | None = None  # fixed effects, which rows lose from their features
@@ -71,6 +72,14 @@ class Basis:
         factors = np.array([axes + (self.dim,) * ((self.trend or 0) - len(axes)) for axes in self.monomials])
         table = jnp.append(scaled, 1.0)
         return math.prod((table[own] for own in factors.T), start=jnp.ones(len(factors)))
+
+    def carried(self, kernel: Kernel, move: Callable[[Array], Array]) -> "Basis":
+        """For a basis of values, and a `kernel` that is this one's after an increasing `move` of all
+        points."""
+        terms = tuple(dataclasses.replace(term, points=move(term.points)) for term in self.centres.terms)
+        return dataclasses.replace(
+            self, kernel=kernel, centres=Observations(terms), low=move(self.low), high=move(self.high)
+        )
 
     def has_derivative(self, order: MultiIndex) -> bool | jax.Array:
         """False if a user's kernel gets it wrong at a pivot."""

@@ -105,5 +105,8 @@ class Warped(Kernel):
     def warp(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:
         return array_module(self, points).arcsinh((points - self.centre) / self.scale)
 
+    def unwarp(self, warped: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
+        return self.centre + self.scale * np.sinh(warped)
+
     def _check_order(self, order: MultiIndex) -> None:
         self.kernel._check_order(order)

@@ -30,6 +30,8 @@ from kshape.studies._shared.scope import Notes
 
 _CANDIDATES = 512
 _TUNING_DAMPING = 4
+_SMOOTHNESS, _LENGTHSCALE = 3.5, 0.35  # the latter as a share of the warped range, for each regressor
+_FEW_DISTINCT = 40
 
 
 class FitChoices(NamedTuple):
@@ -70,7 +72,7 @@ def _default_kernel(layout: _Layout) -> Warped:
     ordered, (low, centre, high) = layout.quantiles, layout.deciles
     scale = np.where(high > low, high - low, np.ptp(ordered, axis=0)) / 2
     span = np.ptp(np.arcsinh((ordered[[0, -1]] - centre) / scale), axis=0)
-    return Warped(Matern(3.5, 0.35 * len(scale) * span), centre, scale)
+    return Warped(Matern(_SMOOTHNESS, _LENGTHSCALE * len(scale) * span), centre, scale)
 
 
 def _in_the_bulk(rows: RowSums, layout: _Layout) -> RowSums:
@@ -92,26 +94,35 @@ def _pivoted(
     return to_host(build_basis(kernel, points, rank=rank, tol=TOLERANCE, trend=trend, n_controls=n_controls))
 
 
+def _even_candidates(kernel: Warped, low: np.ndarray, high: np.ndarray) -> Float[np.ndarray, "n 1"]:
+    return kernel.unwarp(np.linspace(low, high, _CANDIDATES))
+
+
+def _default_basis(default: Warped, low: np.ndarray, high: np.ndarray, *options: int) -> Basis:
+    """Over its warped range, from `low` to `high`, every sample has the same kernel, and so the same
+    pivots."""
+    zero, one = np.zeros(1), np.ones(1)
+    standard = Warped(Matern(_SMOOTHNESS, _LENGTHSCALE * one), zero, one)
+    basis = _pivoted(standard, _even_candidates(standard, zero, one), *options)
+    return basis.carried(default, lambda points: default.unwarp(low + (high - low) * standard.warp(points)))
+
+
 def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) -> Basis:
-    dim, kernel, rank = sample.x.shape[1], given.kernel, given.rank
+    dim = sample.x.shape[1]
+    rank = (40 if dim == 1 else 100) if given.rank is None else given.rank
+    trend = 2 if dim == 1 and layout.distinct[0] > 2 else 1
+    options = checked_count("rank", rank, 1, _CANDIDATES), trend, sample.n_controls
     if dim > 1:
         steps = np.linspace(0, len(sample.x) - 1, _CANDIDATES).round().astype(int)
         candidates = sample.x[np.lexsort(sample.x.T)[steps]]
-    elif layout.distinct[0] > 40:
-        low, high = default.warp(layout.quantiles[[0, -1]])
-        even = np.linspace(low, high, _CANDIDATES)
-        candidates = default.centre + default.scale * np.sinh(even)
-    else:
+    elif layout.distinct[0] <= _FEW_DISTINCT:
         candidates = layout.quantiles
-    if rank is None:
-        rank = 40 if dim == 1 else 100
-    return _pivoted(
-        default if kernel is None else recorded(kernel, dim),
-        candidates,
-        rank=checked_count("rank", rank, 1, _CANDIDATES),
-        trend=2 if dim == 1 and layout.distinct[0] > 2 else 1,
-        n_controls=sample.n_controls,
-    )
+    else:
+        low, high = default.warp(layout.quantiles[[0, -1]])
+        if given.kernel is None:
+            return _default_basis(default, low, high, *options)
+        candidates = _even_candidates(default, low, high)
+    return _pivoted(default if given.kernel is None else recorded(given.kernel, dim), candidates, *options)
 
 
 def _by_row(sample: Sample, cell: Int[np.ndarray, " rows"], basis: Basis) -> ByRow:
