@@ -19,6 +19,7 @@ from benchmarks.timing import HEADER, in_turns, measure, ratio, require, seconds
 Work = Callable[[], Any]
 MILLION = 1_000_000
 _FIT, _PROJECTION = "fit, N = 1e6, d = 2, rank 100", "`wald_statistic`, 465 constraints of rank 384"
+_CLUSTERED = "with 5 controls and 10,000 clusters"
 
 
 def sample(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +150,7 @@ def peers() -> str:
         (_FIT, fits, "test error {:.5f}"),
         ("regression test, N = 1e6", plain, "p = {:.0e}"),
         ("with 5 controls", controlled, "p = {:.0e}"),
-        ("with 5 controls and 10,000 clusters", clustered, "p = {:.0e}"),
+        (_CLUSTERED, clustered, "p = {:.0e}"),
         ("with d = 2", surface, "p = {:.0e}"),
         (_PROJECTION, solves, "W = {:.4f}"),
     ):
@@ -161,14 +162,15 @@ def peers() -> str:
 
 def close_contests() -> str:
     """In turns, since separate processes may meet loads that differ by more than these ratios do."""
-    rows = []
-    for work, setup, peer, rounds in (
-        (_FIT, surface_fit, "scikit-learn", 11),
-        (_PROJECTION, one_projection, "SciPy", 51),
+    controlled, rows = ("kshape", MILLION, 5), []
+    for work, setup, ours, other, theirs, rounds in (
+        (_FIT, surface_fit, ("kshape",), "scikit-learn", ("scikit-learn",), 11),
+        (_PROJECTION, one_projection, ("kshape",), "SciPy", ("SciPy",), 51),
+        (_CLUSTERED, regression, (*controlled, 10_000), "kshape without clusters", controlled, 11),
     ):
-        ours, theirs = in_turns(setup, [("kshape",), (peer,)], rounds).T
-        rows.append([work, seconds(np.median(ours)), peer, seconds(np.median(theirs)), ratio(theirs, ours)])
-    return harness.table(["work", "kshape", "peer", "its time", "kshape is faster by"], rows)
+        own, others = in_turns(setup, [ours, theirs], rounds).T
+        rows.append([work, seconds(np.median(own)), other, seconds(np.median(others)), ratio(own, others)])
+    return harness.table(["work", "kshape", "beside", "its time", "ratio of times"], rows)
 
 
 def checked_rows(cases: dict[str, tuple[Any, ...]], repeats: int) -> str:
