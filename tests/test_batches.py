@@ -104,3 +104,19 @@ def test_pivots_found_once_reproduce_the_kernel_of_a_skewed_sample():
     features = basis.features(values_at(x))[:, :40]
     assert_allclose(features @ features.T, ks.gram(kernel, x, x), atol=1e-7)
     assert_allclose([basis.low[0], basis.high[0]], [x.min(), x.max()], rtol=1e-12)
+
+
+def test_a_users_kernel_is_read_anew_after_its_closure_changes():
+    rng, scale = np.random.default_rng(0), [0.3]
+    x, y = rng.uniform(-1, 1, 300), rng.standard_normal(300)
+
+    def edf(kernel):
+        return ks.studies.regression(x, y, "increasing", kernel=kernel, lam=1e-3).choices["edf"]
+
+    def own(a, b):
+        return jnp.exp(-0.5 * jnp.sum((a - b) ** 2) / scale[0] ** 2)
+
+    before = [edf(own) for _ in range(3)]
+    scale[0] = 0.6
+    expected = [edf(ks.kernels.Gaussian(length)) for length in (0.3, 0.6)]
+    assert_allclose([before[-1], edf(own)], expected, rtol=1e-6)

@@ -74,8 +74,7 @@ class Basis:
         return math.prod((table[own] for own in factors.T), start=jnp.ones(len(factors)))
 
     def carried(self, kernel: Kernel, move: Callable[[Array], Array]) -> "Basis":
-        """For a basis of values, and a `kernel` that is this one's after an increasing `move` of all
-        points."""
+        """The same features of moved points. `move` must increase, and turn this kernel into `kernel`."""
         terms = tuple(dataclasses.replace(term, points=move(term.points)) for term in self.centres.terms)
         return dataclasses.replace(
             self, kernel=kernel, centres=Observations(terms), low=move(self.low), high=move(self.high)

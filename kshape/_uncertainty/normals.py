@@ -1,5 +1,4 @@
-"""The normal draws behind a simulated law. A screen needs the same ones for each outcome, so they are
-kept."""
+"""The normal draws behind a simulated law, and a stock of those that a screen needs for every outcome."""
 
 import functools
 import itertools

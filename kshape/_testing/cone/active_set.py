@@ -46,7 +46,7 @@ def _first(mask: jax.Array) -> jax.Array:
 
 
 def _times(inverse: jax.Array, vector: jax.Array) -> jax.Array:
-    # On a CPU, XLA hands a plain sum to a thread pool, which at this size takes twice as long.
+    # A sum in disguise. On a CPU, XLA hands a plain one to a thread pool, which at this size is slower.
     return jax.lax.reduce(inverse * vector[:, None, :], 0.0, lambda total, term: total - -term, (0,))
 
 

@@ -99,8 +99,7 @@ def _even_candidates(kernel: Warped, low: np.ndarray, high: np.ndarray) -> Float
 
 
 def _default_basis(default: Warped, low: np.ndarray, high: np.ndarray, *options: int) -> Basis:
-    """Over its warped range, from `low` to `high`, every sample has the same kernel, and so the same
-    pivots."""
+    """Over its warped range, `low` to `high`, each sample has the same kernel, and so the same pivots."""
     zero, one = np.zeros(1), np.ones(1)
     standard = Warped(Matern(_SMOOTHNESS, _LENGTHSCALE * one), zero, one)
     basis = _pivoted(standard, _even_candidates(standard, zero, one), *options)
