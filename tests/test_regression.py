@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -258,3 +259,17 @@ def test_rows_streamed_through_jax_equal_rows_kept_on_the_host(kind, data, rng, 
     streamed = regression(*data, "increasing", **options)
     assert_allclose(streamed.statistic, on_host.statistic, rtol=1e-6)
     assert_allclose(streamed.to_frame()["fit_std_error"], on_host.to_frame()["fit_std_error"], rtol=1e-5)
+
+
+def test_a_fit_at_the_limit_of_its_rank_does_not_depend_on_the_units_or_the_sign_of_x(rng):
+    x = rng.uniform(-1, 1, 192)  # three to a cell, from either end
+    y = (x > 0.1) + 0.02 * rng.standard_normal(192)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ks.KshapeWarning)
+        reports = [
+            ks.studies.regression(factor * x, y, "convex") for factor in (1, 3, 7, 100, 0.1, 1 / 3, -1)
+        ]
+    assert reports[0].choices["edf"] > 35
+    for name in ("edf", "lam"):
+        assert_allclose([own.choices[name] for own in reports], reports[0].choices[name], rtol=1e-5)
+    assert_allclose([own.statistic for own in reports], reports[0].statistic, rtol=1e-4)

@@ -94,15 +94,16 @@ def _pivoted(
     return to_host(build_basis(kernel, points, rank=rank, tol=TOLERANCE, trend=trend, n_controls=n_controls))
 
 
-def _even_candidates(kernel: Warped, low: np.ndarray, high: np.ndarray) -> Float[np.ndarray, "n 1"]:
-    return kernel.unwarp(np.linspace(low, high, _CANDIDATES))
+def _default_basis(
+    default: Warped, low: np.ndarray, high: np.ndarray, rank: int, trend: int, n_controls: int
+) -> Basis:
+    """Pivots spread evenly over the warped range, `low` to `high`, on which each sample has the same kernel.
 
-
-def _default_basis(default: Warped, low: np.ndarray, high: np.ndarray, *options: int) -> Basis:
-    """Over its warped range, `low` to `high`, each sample has the same kernel, and so the same pivots."""
-    zero, one = np.zeros(1), np.ones(1)
-    standard = Warped(Matern(_SMOOTHNESS, _LENGTHSCALE * one), zero, one)
-    basis = _pivoted(standard, _even_candidates(standard, zero, one), *options)
+    A greedy choice meets ties there, and rounding would break them differently as x changes units or sign.
+    """
+    standard = Warped(Matern(_SMOOTHNESS, np.array([_LENGTHSCALE])), np.zeros(1), np.ones(1))
+    shares = np.linspace(0, 1, max(rank, 2))[:, None]
+    basis = _pivoted(standard, standard.unwarp(shares), rank, trend, n_controls)
     return basis.carried(default, lambda points: default.unwarp(low + (high - low) * standard.warp(points)))
 
 
@@ -120,7 +121,7 @@ def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) 
         low, high = default.warp(layout.quantiles[[0, -1]])
         if given.kernel is None:
             return _default_basis(default, low, high, *options)
-        candidates = _even_candidates(default, low, high)
+        candidates = default.unwarp(np.linspace(low, high, _CANDIDATES))
     return _pivoted(default if given.kernel is None else recorded(given.kernel, dim), candidates, *options)
 
 
