@@ -134,6 +134,7 @@ def test_redundant_controls_are_dropped_and_named(frame, rng):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.filterwarnings("ignore:λ is at the low edge")  # cross-validation takes repeated noise for signal
 def test_frequencies_equal_repeated_rows(clustered, rng, monkeypatch):
     x, counts = rng.uniform(-1, 1, 3000), rng.integers(0, 7, 3000)
     table = pd.DataFrame({"x": x, "y": rng.normal(size=3000), "count": counts, "group": np.arange(3000) % 50})
