@@ -17,12 +17,15 @@ TRUTHS = {
     "1/(1 + 4x²)": (lambda x: 1 / (1 + 4 * x**2), lambda x: -8 * x / (1 + 4 * x**2) ** 2),
     "4x³": (lambda x: 4 * x**3, lambda x: 12 * x**2),
 }
+_WEIGHTED = "sin 3x, lognormal weights"
+TRUTHS[_WEIGHTED] = TRUTHS["sin 3x"]
 
 
 def replicate(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
     x = rng.uniform(-1, 1, n)
     y = TRUTHS[name][0](x) + 0.5 * rng.standard_normal(n)
-    report = ks.studies.regression(x, y, "increasing", seed=int(rng.integers(2**31)))
+    weights = rng.lognormal(size=n) if name == _WEIGHTED else None
+    report = ks.studies.regression(x, y, "increasing", weights=weights, seed=int(rng.integers(2**31)))
     curve, covered = report.to_frame(), {}
     for quantity, truth in zip(("fit", "slope"), TRUTHS[name], strict=True):
         covered[quantity] = (

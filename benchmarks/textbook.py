@@ -62,6 +62,20 @@ def with_controls(rng: Rng, n: int) -> float:
     )
 
 
+def weighted_step(rng: Rng, n: int) -> float:
+    """Whatever the fit smooths away could pass to the control's coefficient."""
+    x = rng.uniform(-1, 1, n)
+    control = np.sin(6 * x) + 0.5 * rng.standard_normal(n)
+    y = np.tanh(8 * x) + 2 * control + 0.5 * rng.standard_normal(n)
+    return pvalue(rng, x, y, "increasing", controls=control, weights=rng.lognormal(size=n))
+
+
+def weighted_pair(rng: Rng, n: int) -> float:
+    x = correlated_pair(rng, n)
+    y = np.sin(3 * x[:, 1]) + 0.5 * rng.standard_normal(n)
+    return pvalue(rng, x, y, "increasing", weights=rng.lognormal(size=n))
+
+
 def panel(rng: Rng, n: int, *, shape: str, slope: float) -> float:
     beta = np.linspace(0.5, 1.5, 10)
     returns = slope * beta + 4 * autoregressive(rng, (n, 1), 0.2) * beta + 2 * rng.standard_t(5, (n, 10))
@@ -118,6 +132,8 @@ TEXTBOOK: dict[str, Design] = {
     "flat, x on 7 values": curve(flat, design=lambda rng, n: rng.binomial(6, 0.4, n)),
     "d = 2, correlated x, sin 3x₂": curve(lambda x: np.sin(3 * x[:, 1]), design=correlated_pair),
     "flat, a control and weights": with_controls,
+    "tanh 8x, a control and lognormal weights": weighted_step,
+    "d = 2 as above, lognormal weights": weighted_pair,
     "flat, AR(1) errors and x, HAC": curve(
         flat, noise=persistent, design=lambda rng, n: autoregressive(rng, n, 0.8), hac=True
     ),

@@ -16,7 +16,7 @@ from benchmarks.textbook import correlated_pair
 from kshape._testing import cell_windows, local_polynomials
 from kshape._uncertainty import spread
 from kshape.studies import regression
-from kshape.studies._regression import rows, smoother
+from kshape.studies._regression import penalty, rows, smoother
 from kshape.studies._report import findings
 
 
@@ -265,7 +265,7 @@ def test_a_fit_at_the_limit_of_its_rank_does_not_depend_on_the_units_or_the_sign
     x = rng.uniform(-1, 1, 192)  # three to a cell, from either end
     y = (x > 0.1) + 0.02 * rng.standard_normal(192)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ks.KshapeWarning)
+        warnings.simplefilter("ignore", ks.TuningWarning)
         reports = [
             ks.studies.regression(factor * x, y, "convex") for factor in (1, 3, 7, 100, 0.1, 1 / 3, -1)
         ]
@@ -273,3 +273,24 @@ def test_a_fit_at_the_limit_of_its_rank_does_not_depend_on_the_units_or_the_sign
     for name in ("edf", "lam"):
         assert_allclose([own.choices[name] for own in reports], reports[0].choices[name], rtol=1e-5)
     assert_allclose([own.statistic for own in reports], reports[0].statistic, rtol=1e-4)
+
+
+@pytest.mark.parametrize("absorbed", [False, True])
+def test_sampling_weights_do_not_make_a_fit_follow_the_noise_of_heavy_rows(absorbed):
+    edf, options = [], {"absorb": np.arange(2000) % 20} if absorbed else {}
+    for rng in map(np.random.default_rng, range(9)):
+        x, weights = rng.uniform(-1, 1, 2000), rng.lognormal(size=2000)
+        y = np.sin(3 * x) + rng.standard_normal(2000)
+        edf.append(
+            [regression(x, y, "increasing", weights=w, **options).choices["edf"] for w in (weights, None)]
+        )
+    weighted, plain = np.median(edf, axis=0)
+    assert weighted < 1.2 * plain
+
+
+def test_inverse_variance_weights_are_tuned_as_by_plain_generalised_cross_validation(rng, monkeypatch):
+    x, weights = rng.uniform(-1, 1, 2000), rng.lognormal(size=2000)
+    y = np.sin(9 * x) + 0.05 * rng.standard_normal(2000) / np.sqrt(weights)
+    edf = regression(x, y, "increasing", weights=weights).choices["edf"]
+    monkeypatch.setattr(penalty, "_design_effect", lambda sample, residuals: 1.0)
+    assert_allclose(edf, regression(x, y, "increasing", weights=weights).choices["edf"], rtol=0.08)

@@ -56,6 +56,32 @@ def _beyond_persistence(
     return int(np.argmin(size * np.log(level * (1 - rho**2)) + np.log(size) * edf))
 
 
+def _design_effect(sample: Sample, residuals: Float[np.ndarray, " rows"]) -> float:
+    """Kish's, allowing for each row's noise. It is 1 if the weights are inverse variances."""
+    noise = sample.mass * residuals**2 + 1e-290
+    return max(float(sample.weight @ noise / noise.sum()), 1.0)
+
+
+def _generalised_losses(
+    moments: Moments, rows: RowSums, sample: Sample, coefs: Float[Array, "lams m"], edf: Float[Array, " lams"]
+) -> Float[np.ndarray, " lams"]:
+    """Heavy rows pull the fit towards their own noise, so each degree of freedom costs the design effect."""
+    size = round(float(moments.n_obs))
+    left = 1 - (edf + sample.absorbed_df).clip(max=size - 0.5) / size
+    losses = plain = np.asarray(moments.loss(False, coefs)).clip(min=0) / left**2
+    if sample.weight is None:
+        return losses
+    # The first residuals are the smoothest fit's, which hold curve as well as noise; the second, the best's.
+    pilot = len(edf) - 1
+    for _ in range(2):
+        coef = np.asarray(coefs[pilot])
+        residuals = sample.y - rows.times(coef) + sample.in_effects(rows.basis, coef)
+        further_cost = 2 * (_design_effect(sample, residuals) - 1) * (edf - edf[-1]) / size
+        losses = plain * np.exp(further_cost.clip(max=100.0))
+        pilot = int(losses.argmin())
+    return losses
+
+
 def tuned_lam(
     moments: Moments, by_fold: Moments | None, rows: RowSums, sample: Sample, distinct: int, notes: Notes
 ) -> tuple[float, str]:
@@ -63,14 +89,14 @@ def tuned_lam(
     size, basis = round(float(moments.n_obs)), rows.basis
     lams, spectrum = default_lams(basis, moments, False), decompose(basis, moments, False)
     edf, coefs = spectrum.edf(lams), spectrum.coefs(lams)
-    left = 1 - (edf + sample.absorbed_df).clip(max=size - 0.5) / size
-    losses, rule = moments.loss(False, coefs).clip(min=0) / left**2, "generalised cross-validation"
-    if not np.isfinite(losses).all():
+    rule = "generalised cross-validation"
+    if not np.isfinite(moments.loss(False, coefs)).all():
         return 1.0, rule  # the fit itself then names what is wrong
-    if by_fold is not None:
-        held_out = np.asarray(held_out_losses(basis, by_fold, False, False, lams))
-        if np.isfinite(held_out).all():  # a control may be constant in a training fold
-            losses, rule = held_out, "grouped cross-validation"
+    held_out = None if by_fold is None else np.asarray(held_out_losses(basis, by_fold, False, False, lams))
+    if held_out is not None and np.isfinite(held_out).all():  # a control may be constant in a training fold
+        losses, rule = held_out, "grouped cross-validation"
+    else:
+        losses = _generalised_losses(moments, rows, sample, coefs, edf)
     own_edf = edf - basis.n_controls
     allowed = own_edf <= max(_most_edf(sample, distinct), own_edf[-1])
     # Losses within rounding of the best are ties, and the smoothest of them wins.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import coded_labels
-from kshape._fitting import FixedEffects
+from kshape._base.arrays import Array, coded_labels
+from kshape._fitting import Basis, FixedEffects, at_levels
 from kshape.studies._regression.arguments import Arguments, Labels, Numeric, usable_rows
 from kshape.studies._regression.controls import (
     MAX_DUMMIES,
@@ -80,6 +80,12 @@ class Sample(NamedTuple):
     @property
     def n_controls(self) -> int:
         return 0 if self.controls is None else self.controls.shape[1]
+
+    def in_effects(self, basis: Basis, coef: Float[Array, " m"]) -> Float[np.ndarray, " rows"] | float:
+        """The part of a fitted curve that each row's fixed effects take."""
+        if self.effects is None or basis.effects is None:
+            return 0.0
+        return at_levels((basis.effects @ coef)[:, None], self.effects.levels)[:, 0]
 
     def rounding(self, axis: int) -> float:
         """A generous bound on the error that float64 leaves in a mean of y."""

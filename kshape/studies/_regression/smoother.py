@@ -13,7 +13,6 @@ from kshape._fitting import (
     Basis,
     Block,
     Model,
-    at_levels,
     build_basis,
     fit_moments,
     values_at,
@@ -46,7 +45,7 @@ class Smoother(NamedTuple):
     model: Model  # on the host
     rows: RowSums
     choices: dict[str, object]
-    in_effects: Float[np.ndarray, " rows"] | float  # the part of the curve that each row's fixed effects take
+    in_effects: Float[np.ndarray, " rows"] | float  # see `Sample.in_effects`
 
 
 class _Layout(NamedTuple):
@@ -140,12 +139,6 @@ def _described(kernel: KernelLike | None, default: Warped) -> str:
     return f"Matérn 7/2 in asinh of standardised x, lengthscale {scales}"
 
 
-def _effects_of_fit(sample: Sample, model: Model) -> Float[np.ndarray, " rows"] | float:
-    if sample.effects is None or model.basis.effects is None:
-        return 0.0
-    return at_levels((model.basis.effects @ model.coef)[:, None], sample.effects.levels)[:, 0]
-
-
 def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoices, notes: Notes) -> Smoother:
     layout = _layout(sample.x, sample.counts, sample.size)
     default = _default_kernel(layout)
@@ -172,7 +165,7 @@ def fit_smoother(sample: Sample, cell: Int[np.ndarray, " rows"], given: FitChoic
         choices["absorbed"] = sample.absorbed
     if binned:
         choices["merged"] = f"rows at nearly equal x, into {len(rows.x):,} groups, for the fit only"
-    return Smoother(model, rows, choices, _effects_of_fit(sample, model))
+    return Smoother(model, rows, choices, sample.in_effects(model.basis, model.coef))
 
 
 def residuals_of(smoother: Smoother, sample: Sample) -> Float[np.ndarray, " rows"]:
