@@ -1,5 +1,7 @@
 """Tables, categories, fixed effects, two-way clusters and frequencies."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -134,15 +136,20 @@ def test_redundant_controls_are_dropped_and_named(frame, rng):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-@pytest.mark.filterwarnings("ignore:λ is at the low edge")  # cross-validation takes repeated noise for signal
 def test_frequencies_equal_repeated_rows(clustered, rng, monkeypatch):
     x, counts = rng.uniform(-1, 1, 3000), rng.integers(0, 7, 3000)
     table = pd.DataFrame({"x": x, "y": rng.normal(size=3000), "count": counts, "group": np.arange(3000) % 50})
     options = {"clusters": "group"} if clustered else {}
-    expected = regression("x", "y", "concave", data=table.loc[table.index.repeat(counts)], **options)
-    same(regression("x", "y", "concave", data=table, frequencies="count", **options), expected)
+
+    def report_on(data, **frequencies):
+        # Copies of a row share its noise, which only their cluster tells from a very rough curve.
+        with nullcontext() if clustered else pytest.warns(ks.TuningWarning, match="low edge"):
+            return regression("x", "y", "concave", data=data, **frequencies, **options)
+
+    expected = report_on(table.loc[table.index.repeat(counts)])
+    same(report_on(table, frequencies="count"), expected)
     monkeypatch.setattr(arguments, "_SPELT_OUT", 0)
-    same(regression("x", "y", "concave", data=table, frequencies="count", **options), expected, 1e-3)
+    same(report_on(table, frequencies="count"), expected, 1e-3)
 
 
 def test_a_census_table_is_not_spelt_out():
