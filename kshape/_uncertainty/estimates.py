@@ -1,5 +1,6 @@
 """What every source of evidence produces: estimates, and the scores that give their errors."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -92,28 +93,32 @@ class Scores(NamedTuple):
         ways = tuple(way.plus(covariance) for way in self.ways)
         return self._replace(covariance=self.covariance + covariance, ways=ways)
 
-    def projected(self, loadings: Float[Array, "new k"]) -> "Scores":
-        """Those of `loadings @ scores`."""
-
-        def both_sides(matrix: Array | None) -> Array | None:
-            return None if matrix is None else loadings @ matrix @ loadings.T
+    def _mapped(self, along_last_axis: Callable[[Array], Array]) -> "Scores":
+        def both_sides(matrix: Array) -> Array:
+            return along_last_axis(along_last_axis(matrix.mT).mT)
 
         law = self.null_law
         return self._replace(
-            covariance=loadings @ self.covariance @ loadings.T,
-            units=None if self.units is None else self.units @ loadings.T,
-            periods=None if self.periods is None else self.periods @ loadings.T,
-            autocovariances=both_sides(self.autocovariances),
-            under_null=both_sides(self.under_null),
-            working=both_sides(self.working),
-            ways=tuple(way.projected(loadings) for way in self.ways),
-            null_law=law and law._replace(outcomes=law.outcomes @ loadings.T),
+            covariance=both_sides(self.covariance),
+            units=jax.tree.map(along_last_axis, self.units),
+            periods=jax.tree.map(along_last_axis, self.periods),
+            autocovariances=jax.tree.map(both_sides, self.autocovariances),
+            under_null=jax.tree.map(both_sides, self.under_null),
+            working=jax.tree.map(both_sides, self.working),
+            ways=tuple(way._mapped(along_last_axis) for way in self.ways),
+            null_law=law and law._replace(outcomes=np.asarray(along_last_axis(law.outcomes))),
         )
+
+    def projected(self, loadings: Float[Array, "new k"]) -> "Scores":
+        """Those of `loadings @ scores`."""
+        return self._mapped(lambda scores: scores @ loadings.T)
+
+    def selected(self, which: slice | Bool[np.ndarray, " k"]) -> "Scores":
+        return self._mapped(lambda scores: scores[..., which])
 
     def leading(self, size: int) -> "Scores":
         """Those of the first `size` scores."""
-        width = len(self.covariance)
-        return self if size == width else self.projected(np.eye(size, width))
+        return self.selected(slice(size))
 
 
 @program("order", small=True)

@@ -38,22 +38,13 @@ class Discount(NamedTuple):
     scores: Scores
     priced: Priced | None  # None for the paper's test
     choices: dict[str, object]
-    # These two fill up as they are asked for, since many grids ask for the same.
-    prices: dict[float | None, Estimates]  # of h, by state
-    parts_of_scores: dict[bytes, Scores]  # by the mask of those that are used
+    prices: dict[float | None, Estimates]  # of h, by state; kept, since many grids ask for the same
 
     def dates_near(self, state: float | None) -> Bool[np.ndarray, " dates"]:
         if state is None:
             return np.ones(len(self.chains.date), bool)
         distance = np.abs(self.design.rank_of(self.chains.state) - self.design.rank_of(state))
         return distance <= max(_STATE_NEIGHBOURHOOD, distance.min())
-
-    def on_used_scores(self, slack: Estimates) -> tuple[Estimates, Scores]:
-        """Most nulls load on one block of the scores, and each other would cost normals in every draw."""
-        used = slack.loadings.any(0)
-        if (mask := used.tobytes()) not in self.parts_of_scores:
-            self.parts_of_scores[mask] = self.scores.projected(np.eye(used.size)[used])
-        return Estimates(slack.values, slack.loadings[:, used]), self.parts_of_scores[mask]
 
     def _in_block(self, block: int, loadings: Array) -> Array:
         size = len(self.model.root)
@@ -138,4 +129,4 @@ def estimate(
         "edf": float(model.edf),
         "covariance": covariance,
     }
-    return Discount(chains, design, to_host(model), law, scores, priced, choices, {}, {})
+    return Discount(chains, design, to_host(model), law, scores, priced, choices, {})

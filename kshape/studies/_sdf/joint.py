@@ -149,7 +149,9 @@ def joint_test(question: Question, discount: Discount, places: list[Place]) -> J
     every, claims, shape_of, evidence = concatenated(
         [_windows_of_shape(question, discount, places, k) for k in range(shapes)]
     )
-    slack, scores = discount.on_used_scores(evidence)
+    # Most nulls load on one block of the scores, and each other would cost normals in every draw.
+    used = np.asarray(evidence.loadings.any(0))
+    slack, scores = Estimates(evidence.values, evidence.loadings[:, used]), discount.scores.selected(used)
     findings = judge_windows(question, Slacks(slack, every.prior), scores, claims, grids)
     flagged = np.zeros((shapes, len(places), len(grids[0])), bool)
     for shape, place in np.ndindex(shapes, len(places)):
