@@ -92,9 +92,15 @@ def _at_both_signs(
     pooling: _Pooling, prior: Float[Array, "... n"], z: Float[jax.Array, "draws n"]
 ) -> list[Array]:
     """√W at z and at −z, each with a selection of its own. The draws are the last axis."""
-    excess, dropped = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1, pooling.selects * (1 - _kept(z**2))
-    terms = [jnp.where(side, own, 0.0) for own in (excess, dropped) for side in (z < 0, z > 0)]
-    excess_below, excess_above, dropped_below, dropped_above = pooling.means(prior.astype(z.dtype), terms)
+
+    def means_by_side(*values: Array) -> Sequence[jax.Array]:
+        terms = [jnp.where(side, own, 0.0) for own in values for side in (z < 0, z > 0)]
+        return pooling.means(prior.astype(z.dtype), terms)
+
+    excess = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1
+    if not pooling.selects:
+        return [root_or_zero(2 * jnp.log1p(evidence)) for evidence in means_by_side(excess)]
+    excess_below, excess_above, dropped_below, dropped_above = means_by_side(excess, 1 - _kept(z**2))
     return [
         root_or_zero(2 * jnp.log1p(evidence / jnp.maximum(1 - lost, 1e-6)))
         for evidence, lost in ((excess_below, dropped_above), (excess_above, dropped_below))
