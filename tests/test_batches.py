@@ -1,5 +1,7 @@
 """What is kept from one regression to the next saves time, and changes no result."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from kshape._base.remembering import remembered
 from kshape._fitting import values_at
 from kshape._testing import pooled
 from kshape._uncertainty import Draws, host_key, make_plan, normals, normals_of, stock_for
-from kshape.studies._regression import smoother
+from kshape.studies._regression import contrasts, smoother
 
 
 @pytest.fixture
@@ -79,8 +81,8 @@ def screen():
     x, weights = rng.uniform(-1, 1, 300), rng.exponential(size=300)
     options = [{}, {}, {"bound": 0.1}, {"weights": weights}, {"x_range": (-0.5, 1)}, {"seed": 1}, {"rank": 9}]
     found = []
-    for shape in ("increasing", "positive", "increasing"):
-        for own in options:
+    for _ in range(2):
+        for own, shape in itertools.product(options, ("increasing", "positive", "decreasing")):
             report = ks.studies.regression(x, rng.standard_normal(300) - 0.2 * x - 0.1, shape, **own)
             found.append([report.pvalue, report.statistic, report.critical_value])
         x[:100] *= 0.5
@@ -96,11 +98,21 @@ def test_a_screen_gives_what_separate_calls_give(monkeypatch):
     assert len(np.unique(keeping[:, 0])) > 15 and (keeping[:, 0] < 0.05).any()
 
 
+def test_a_screen_on_two_regressors_builds_its_windows_twice_at_most(monkeypatch):
+    rng, built, build = np.random.default_rng(0), [], contrasts._in_group
+    monkeypatch.setattr(contrasts, "_in_group", lambda *arguments: built.append(1) or build(*arguments))
+    x, counts = rng.uniform(-1, 1, (300, 2)), []
+    for _ in range(4):
+        ks.studies.regression(x, rng.standard_normal(300), "increasing")
+        counts.append(len(built))
+    assert 0 < counts[1] == counts[3]
+
+
 def test_pivots_found_once_reproduce_the_kernel_of_a_skewed_sample():
     x = 1e3 * np.random.default_rng(0).lognormal(size=(400, 1))
     layout = smoother._layout(x, None, len(x))
     kernel = smoother._default_kernel(layout)
-    basis = smoother._default_basis(kernel, *kernel.warp(layout.quantiles[[0, -1]]), 40, 2, 0)
+    basis = smoother._default_basis(kernel, layout, 40, 2, 0)
     features = basis.features(values_at(x))[:, :40]
     assert_allclose(features @ features.T, ks.gram(kernel, x, x), atol=1e-7)
     assert_allclose([basis.low[0], basis.high[0]], [x.min(), x.max()], rtol=1e-12)

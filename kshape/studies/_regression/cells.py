@@ -96,7 +96,6 @@ class _Tested(NamedTuple):
 
     x: Float[np.ndarray, "rows d"]
     mass: Float[np.ndarray, " rows"]
-    repeats: Float[np.ndarray, " rows"]
     counts: Float[np.ndarray, " rows"] | None
     by: Int[np.ndarray, " rows"] | None
 
@@ -105,8 +104,8 @@ class _Tested(NamedTuple):
 def _cells_of(
     tested: _Tested, axis: int, grid: np.ndarray | None, max_bins: int, size: int, n_groups: int
 ) -> Cells:
-    x, mass, repeats, counts, by = tested
-    along = x[:, axis]
+    x, mass, counts, by = tested
+    along, repeats = x[:, axis], np.ones(len(x)) if counts is None else counts
     slab, groups = (
         _slabs(np.delete(x, axis, axis=1), counts) if by is None else (by, np.ones((1, n_groups), bool))
     )
@@ -145,7 +144,7 @@ def make_cells(
     if not inside.any():
         raise ValueError(f"no row has {sample.names[axis]} in the tested range, {least:g} to {most:g}")
     rows: slice | np.ndarray = slice(None) if inside.all() else inside
-    columns = _Tested(sample.x, sample.mass, sample.repeats, sample.counts, by)
+    columns = _Tested(sample.x, sample.mass, sample.counts, by)
     tested = jax.tree.map(lambda column: column[rows], columns)
     cells = _cells_of(tested, axis, grid, max_bins, sample.size, 0 if by is None else int(by.max()) + 1)
     of_row = np.full(len(sample.x), -1)

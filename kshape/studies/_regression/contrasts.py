@@ -41,7 +41,6 @@ def _bumps(cells: Cells, constraint: Constraint, bound: Scalar) -> Contrasts:
     return Contrasts(matrix, bound * (matrix @ x.ravel() ** order) / math.factorial(order), prior, claims)
 
 
-@remembered
 def _in_group(
     cells: Cells, group: Bool[np.ndarray, " slabs"], constraint: Constraint, bound: Scalar, rarity: float
 ) -> Contrasts:
@@ -64,10 +63,15 @@ def _in_group(
     )
 
 
+@remembered
+def _in_each_group(cells: Cells, constraint: Constraint, bound: Scalar, rarity: float) -> list[Contrasts]:
+    return [_in_group(cells, group, constraint, bound, rarity) for group in cells.groups]
+
+
 def cell_contrasts(cells: Cells, question: Question, sample: Sample) -> Contrasts:
     parts, rarity = [], 1.0 if sample.quantile is None else sample.quantile.rarity
     for constraint, bound in question.bounded:
-        own = [_in_group(cells, group, constraint, bound, rarity) for group in cells.groups]
+        own = _in_each_group(cells, constraint, bound, rarity)
         if not len(own[0].prior):
             raise ValueError(
                 f"testing {constraint.name!r} needs at least {constraint.order + 1} distinct values of "

@@ -93,35 +93,41 @@ def _pivoted(
     return to_host(build_basis(kernel, points, rank=rank, tol=TOLERANCE, trend=trend, n_controls=n_controls))
 
 
-def _default_basis(
-    default: Warped, low: np.ndarray, high: np.ndarray, rank: int, trend: int, n_controls: int
-) -> Basis:
-    """Pivots spread evenly over the warped range, `low` to `high`, on which each sample has the same kernel.
+def _default_basis(default: Warped, layout: _Layout, rank: int, trend: int, n_controls: int) -> Basis:
+    """Pivots spread evenly over the warped range, on which each sample has the same kernel.
 
     A greedy choice meets ties there, and rounding would break them differently as x changes units or sign.
     """
     standard = Warped(Matern(_SMOOTHNESS, np.array([_LENGTHSCALE])), np.zeros(1), np.ones(1))
     shares = np.linspace(0, 1, max(rank, 2))[:, None]
     basis = _pivoted(standard, standard.unwarp(shares), rank, trend, n_controls)
+    low, high = default.warp(layout.quantiles[[0, -1]])
     return basis.carried(default, lambda points: default.unwarp(low + (high - low) * standard.warp(points)))
+
+
+def _candidates(sample: Sample, layout: _Layout, default: Warped) -> Float[np.ndarray, "candidates d"]:
+    """For a greedy choice of pivots."""
+    if sample.x.shape[1] > 1:
+        steps = np.linspace(0, len(sample.x) - 1, _CANDIDATES).round().astype(int)
+        return sample.x[np.lexsort(sample.x.T)[steps]]
+    if layout.distinct[0] <= _FEW_DISTINCT:
+        return layout.quantiles
+    low, high = default.warp(layout.quantiles[[0, -1]])
+    return default.unwarp(np.linspace(low, high, _CANDIDATES))
 
 
 def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) -> Basis:
     dim = sample.x.shape[1]
-    rank = (40 if dim == 1 else 100) if given.rank is None else given.rank
+    wanted = (40 if dim == 1 else 100) if given.rank is None else given.rank
+    rank = checked_count("rank", wanted, 1, _CANDIDATES)
     trend = 2 if dim == 1 and layout.distinct[0] > 2 else 1
-    options = checked_count("rank", rank, 1, _CANDIDATES), trend, sample.n_controls
-    if dim > 1:
-        steps = np.linspace(0, len(sample.x) - 1, _CANDIDATES).round().astype(int)
-        candidates = sample.x[np.lexsort(sample.x.T)[steps]]
-    elif layout.distinct[0] <= _FEW_DISTINCT:
-        candidates = layout.quantiles
+    if given.kernel is not None:
+        kernel = recorded(given.kernel, dim)
+    elif dim == 1 and layout.distinct[0] > _FEW_DISTINCT:
+        return _default_basis(default, layout, rank, trend, sample.n_controls)
     else:
-        low, high = default.warp(layout.quantiles[[0, -1]])
-        if given.kernel is None:
-            return _default_basis(default, low, high, *options)
-        candidates = default.unwarp(np.linspace(low, high, _CANDIDATES))
-    return _pivoted(default if given.kernel is None else recorded(given.kernel, dim), candidates, *options)
+        kernel = default
+    return _pivoted(kernel, _candidates(sample, layout, default), rank, trend, sample.n_controls)
 
 
 def _by_row(sample: Sample, cell: Int[np.ndarray, " rows"], basis: Basis) -> ByRow:
