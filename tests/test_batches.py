@@ -112,7 +112,7 @@ def test_pivots_found_once_reproduce_the_kernel_of_a_skewed_sample():
     x = 1e3 * np.random.default_rng(0).lognormal(size=(400, 1))
     layout = smoother._layout(x, None, len(x))
     kernel = smoother._default_kernel(layout)
-    basis = smoother._default_basis(kernel, layout, 40, 2, 0)
+    basis = smoother._default_basis(x, layout, kernel, 40, 2, 0)
     features = basis.features(values_at(x))[:, :40]
     assert_allclose(features @ features.T, ks.gram(kernel, x, x), atol=1e-7)
     assert_allclose([basis.low[0], basis.high[0]], [x.min(), x.max()], rtol=1e-12)

@@ -275,6 +275,15 @@ def test_a_fit_at_the_limit_of_its_rank_does_not_depend_on_the_units_or_the_sign
     assert_allclose([own.statistic for own in reports], reports[0].statistic, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::kshape.TuningWarning")
+def test_nor_does_one_on_a_lattice_where_many_pivots_tie(rng):
+    x = rng.permutation(np.mgrid[:30.0, :20.0].reshape(2, -1).T)
+    y = (x[:, 0] > 13.5) + 0.02 * rng.standard_normal(len(x))
+    reports = [regression(x * units, y, "increasing") for units in (1, 0.1, 1 / 3, [0.7, 1e-3], [1.1, 0.3])]
+    assert reports[0].choices["edf"] > 90
+    assert_allclose([own.statistic for own in reports], reports[0].statistic, rtol=1e-5)
+
+
 @pytest.mark.parametrize("absorbed", [False, True])
 def test_sampling_weights_do_not_make_a_fit_follow_the_noise_of_heavy_rows(absorbed):
     edf, options = [], {"absorb": np.arange(2000) % 20} if absorbed else {}

@@ -93,27 +93,30 @@ def _pivoted(
     return to_host(build_basis(kernel, points, rank=rank, tol=TOLERANCE, trend=trend, n_controls=n_controls))
 
 
-def _default_basis(default: Warped, layout: _Layout, rank: int, trend: int, n_controls: int) -> Basis:
-    """Pivots spread evenly over the warped range, on which each sample has the same kernel.
-
-    A greedy choice meets ties there, and rounding would break them differently as x changes units or sign.
-    """
-    standard = Warped(Matern(_SMOOTHNESS, np.array([_LENGTHSCALE])), np.zeros(1), np.ones(1))
-    shares = np.linspace(0, 1, max(rank, 2))[:, None]
-    basis = _pivoted(standard, standard.unwarp(shares), rank, trend, n_controls)
-    low, high = default.warp(layout.quantiles[[0, -1]])
-    return basis.carried(default, lambda points: default.unwarp(low + (high - low) * standard.warp(points)))
-
-
-def _candidates(sample: Sample, layout: _Layout, default: Warped) -> Float[np.ndarray, "candidates d"]:
-    """For a greedy choice of pivots."""
-    if sample.x.shape[1] > 1:
-        steps = np.linspace(0, len(sample.x) - 1, _CANDIDATES).round().astype(int)
-        return sample.x[np.lexsort(sample.x.T)[steps]]
+def _candidates(
+    x: Float[np.ndarray, "rows d"], layout: _Layout, default: Warped, evenly: int
+) -> Float[np.ndarray, "candidates d"]:
+    """For pivots: points of the data or, for one regressor with many values, so many spread `evenly`."""
+    if x.shape[1] > 1:
+        return x[np.lexsort(x.T)[np.linspace(0, len(x) - 1, _CANDIDATES).round().astype(int)]]
     if layout.distinct[0] <= _FEW_DISTINCT:
         return layout.quantiles
     low, high = default.warp(layout.quantiles[[0, -1]])
-    return default.unwarp(np.linspace(low, high, _CANDIDATES))
+    return default.unwarp(np.linspace(low, high, evenly))
+
+
+def _default_basis(
+    x: Float[np.ndarray, "rows d"], layout: _Layout, default: Warped, rank: int, trend: int, n_controls: int
+) -> Basis:
+    """Found at rounded shares of the warped range, on which each sample has the same kernel.
+
+    Otherwise rounding error would break ties among pivots, and differently as x changes its units.
+    """
+    dim, (low, high) = x.shape[1], default.warp(layout.quantiles[[0, -1]])
+    standard = Warped(Matern(_SMOOTHNESS, np.full(dim, _LENGTHSCALE * dim)), np.zeros(dim), np.ones(dim))
+    shares = (default.warp(_candidates(x, layout, default, max(rank, 2))) - low) / (high - low)
+    basis = _pivoted(standard, standard.unwarp(np.round(shares, 10) + 0.0), rank, trend, n_controls)  # no −0
+    return basis.carried(default, lambda points: default.unwarp(low + (high - low) * standard.warp(points)))
 
 
 def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) -> Basis:
@@ -121,13 +124,10 @@ def _basis(sample: Sample, layout: _Layout, default: Warped, given: FitChoices) 
     wanted = (40 if dim == 1 else 100) if given.rank is None else given.rank
     rank = checked_count("rank", wanted, 1, _CANDIDATES)
     trend = 2 if dim == 1 and layout.distinct[0] > 2 else 1
-    if given.kernel is not None:
-        kernel = recorded(given.kernel, dim)
-    elif dim == 1 and layout.distinct[0] > _FEW_DISTINCT:
-        return _default_basis(default, layout, rank, trend, sample.n_controls)
-    else:
-        kernel = default
-    return _pivoted(kernel, _candidates(sample, layout, default), rank, trend, sample.n_controls)
+    if given.kernel is None:
+        return _default_basis(sample.x, layout, default, rank, trend, sample.n_controls)
+    candidates = _candidates(sample.x, layout, default, _CANDIDATES)
+    return _pivoted(recorded(given.kernel, dim), candidates, rank, trend, sample.n_controls)
 
 
 def _by_row(sample: Sample, cell: Int[np.ndarray, " rows"], basis: Basis) -> ByRow:
