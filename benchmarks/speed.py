@@ -161,15 +161,20 @@ def peers() -> str:
 
 
 def close_contests() -> str:
-    """In turns, since separate processes may meet loads that differ by more than these ratios do."""
-    controlled, rows = ("kshape", MILLION, 5), []
-    for work, setup, ours, other, theirs, rounds in (
-        (_FIT, surface_fit, ("kshape",), "scikit-learn", ("scikit-learn",), 11),
-        (_PROJECTION, one_projection, ("kshape",), "SciPy", ("SciPy",), 51),
-        (_CLUSTERED, regression, (*controlled, 10_000), "kshape without clusters", controlled, 11),
-    ):
-        own, others = in_turns(setup, [ours, theirs], rounds).T
-        rows.append([work, seconds(np.median(own)), other, seconds(np.median(others)), ratio(own, others)])
+    """In turns, since single runs may meet loads that differ by more than these ratios do."""
+    controlled, tools = ("kshape", MILLION, 5), ("kshape", "scikit-learn")
+    # A process for each turn, since scikit-learn is slower in one that it shares.
+    fits = np.array([[measure(surface_fit, who).warm for who in tools] for _ in range(5)])
+    solves = in_turns(one_projection, [("kshape",), ("SciPy",)], 51)
+    tests = in_turns(regression, [(*controlled, 10_000), controlled], 11)
+    rows = [
+        [work, seconds(np.median(own)), other, seconds(np.median(others)), ratio(own, others)]
+        for work, other, (own, others) in (
+            (_FIT, "scikit-learn", fits.T),
+            (_PROJECTION, "SciPy", solves.T),
+            (_CLUSTERED, "kshape without clusters", tests.T),
+        )
+    ]
     return harness.table(["work", "kshape", "beside", "its time", "ratio of times"], rows)
 
 
