@@ -163,7 +163,7 @@ def peers() -> str:
 def close_contests() -> str:
     """In turns, since single runs may meet loads that differ by more than these ratios do."""
     controlled, tools = ("kshape", MILLION, 5), ("kshape", "scikit-learn")
-    # A process for each turn, since scikit-learn is slower in one that it shares.
+    # A process for each turn, so that neither inherits the other's threads or memory.
     fits = np.array([[measure(surface_fit, who).warm for who in tools] for _ in range(5)])
     solves = in_turns(one_projection, [("kshape",), ("SciPy",)], 51)
     tests = in_turns(regression, [(*controlled, 10_000), controlled], 11)
