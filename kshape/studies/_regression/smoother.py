@@ -115,7 +115,7 @@ def _default_basis(
     dim, (low, high) = x.shape[1], default.warp(layout.quantiles[[0, -1]])
     standard = Warped(Matern(_SMOOTHNESS, np.full(dim, _LENGTHSCALE * dim)), np.zeros(dim), np.ones(dim))
     shares = (default.warp(_candidates(x, layout, default, max(rank, 2))) - low) / (high - low)
-    basis = _pivoted(standard, standard.unwarp(np.round(shares, 10) + 0.0), rank, trend, n_controls)  # no −0
+    basis = _pivoted(standard, standard.unwarp(np.round(shares, 10)), rank, trend, n_controls)
     return basis.carried(default, lambda points: default.unwarp(low + (high - low) * standard.warp(points)))
 
 
