@@ -160,11 +160,13 @@ def test_an_unwritable_or_unwanted_cache_is_not_used(wanted, tmp_path, monkeypat
     assert "jax_compilation_cache_dir" not in cache._settings(wanted) and not (tmp_path / "folder").exists()
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_a_long_study_shows_progress_on_a_terminal(terminal, capsys, monkeypatch):
+@pytest.mark.parametrize("place", ["terminal", "notebook", "pipe"])
+def test_a_long_study_shows_progress_on_a_terminal_or_in_a_notebook(place, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", None)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
     engel = ks.tables.engel()
     ks.studies.regression(engel["income"], engel["food"], "convex")
-    assert ("kshape: testing" in capsys.readouterr().err) == terminal
+    assert ("kshape: testing" in capsys.readouterr().err) == (place != "pipe")
