@@ -63,12 +63,16 @@ def _design_effect(sample: Sample, residuals: Float[np.ndarray, " rows"]) -> flo
 
 
 def _generalised_losses(
-    moments: Moments, rows: RowSums, sample: Sample, coefs: Float[Array, "lams m"], edf: Float[Array, " lams"]
+    in_sample: Float[np.ndarray, " lams"],
+    size: int,
+    rows: RowSums,
+    sample: Sample,
+    coefs: Float[Array, "lams m"],
+    edf: Float[Array, " lams"],
 ) -> Float[np.ndarray, " lams"]:
     """Heavy rows pull the fit towards their own noise, so each degree of freedom costs the design effect."""
-    size = round(float(moments.n_obs))
     left = 1 - (edf + sample.absorbed_df).clip(max=size - 0.5) / size
-    losses = plain = np.asarray(moments.loss(False, coefs)).clip(min=0) / left**2
+    losses = plain = in_sample.clip(min=0) / left**2
     if sample.weight is None:
         return losses
     # The first residuals are the smoothest fit's, which hold curve as well as noise; the second, the best's.
@@ -89,14 +93,14 @@ def tuned_lam(
     size, basis = round(float(moments.n_obs)), rows.basis
     lams, spectrum = default_lams(basis, moments, False), decompose(basis, moments, False)
     edf, coefs = spectrum.edf(lams), spectrum.coefs(lams)
-    rule = "generalised cross-validation"
-    if not np.isfinite(moments.loss(False, coefs)).all():
+    in_sample, rule = np.asarray(moments.loss(False, coefs)), "generalised cross-validation"
+    if not np.isfinite(in_sample).all():
         return 1.0, rule  # the fit itself then names what is wrong
     held_out = None if by_fold is None else np.asarray(held_out_losses(basis, by_fold, False, False, lams))
     if held_out is not None and np.isfinite(held_out).all():  # a control may be constant in a training fold
         losses, rule = held_out, "grouped cross-validation"
     else:
-        losses = _generalised_losses(moments, rows, sample, coefs, edf)
+        losses = _generalised_losses(in_sample, size, rows, sample, coefs, edf)
     own_edf = edf - basis.n_controls
     allowed = own_edf <= max(_most_edf(sample, distinct), own_edf[-1])
     # Losses within rounding of the best are ties, and the smoothest of them wins.
