@@ -1,6 +1,8 @@
 import atexit
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -10,12 +12,27 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # For the workers: returning freed memory to the system would cost a page fault for every new array.
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
+
+
+def known_flags(*flags):
+    """XLA ends the process at a flag that it does not know, so each is tried in a process of its own."""
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    return [
+        flag
+        for flag in flags
+        if subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True).returncode == 0
+    ]
+
+
 # Most of the suite's time is compilation, and these flags halve it. Set XLA_FLAGS="" to test without them.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1",
-)
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(
+        known_flags(
+            "--xla_backend_optimization_level=1",
+            "--xla_cpu_use_fusion_emitters=false",
+            "--xla_cpu_parallel_codegen_split_count=1",
+        )
+    )
 # Workers, notebooks and subprocesses inherit this folder, and so compile each program once a run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="kshape-tests-")

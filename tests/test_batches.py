@@ -65,7 +65,7 @@ def test_kept_normals_are_those_of_each_batchs_key(monkeypatch):
         key = jax.random.fold_in(jax.random.key(seed), number)
         for stock in (first, second):
             found = normals_of(Draws(number, key, np.ones(500)), 16, stock)
-            assert_array_equal(found, jax.random.normal(key, (500, 16), jnp.float32))
+            assert_array_equal(found, jax.random.normal(key, (16, 500), jnp.float32).T)
 
 
 def test_both_ways_to_average_windows_are_the_matrix_product():

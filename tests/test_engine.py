@@ -154,3 +154,18 @@ def test_bartletts_covariance_of_a_series_equals_statsmodels(rng):
     assert_allclose(
         series_scores(series, Serial(7)).covariance, S_hac_simple(series - series.mean(0), 7) / 60
     )
+
+
+@pytest.mark.parametrize("method", ["windows", "paper"])
+def test_the_draws_do_not_depend_on_the_coordinates_of_the_scores(method, rng):
+    """Rounding chooses those, and so they differ between processors."""
+    loadings, values = rng.normal(size=(30, 16)), rng.normal(size=30) - 1
+    question = make_question(jax.random.key(0), "positive", draws=400, method=method)
+    rotation = np.linalg.qr(rng.normal(size=(16, 16)))[0]
+    found = [
+        decide(
+            question, Slacks(Estimates(values, own), np.ones(30)), Scores(np.eye(own.shape[1]), 1, 1e9, None)
+        )
+        for own in (loadings, loadings @ rotation, np.insert(loadings, 3, 0.0, axis=1))
+    ]
+    assert_allclose([own.critical_value for own in found], found[0].critical_value, rtol=1e-4)

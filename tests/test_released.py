@@ -46,4 +46,7 @@ def test_a_break_would_be_noticed():
 
 @pytest.mark.parametrize("name", PVALUES)
 def test_seeded_results_are_unchanged(name):
-    np.testing.assert_allclose(seeded.result(name), PVALUES[name], rtol=1e-3)
+    found, pinned = seeded.result(name), PVALUES[name]
+    for exact in ("statistic", "reverse_pvalue"):
+        assert found[exact] == pytest.approx(pinned[exact], rel=1e-3)
+    assert abs(found["pvalue"] - pinned["pvalue"]) <= 4 * np.hypot(found["mc_error"], pinned["mc_error"])

@@ -30,12 +30,13 @@ def compiling_quickly() -> Iterator[None]:
 
 
 @functools.cache
-def _options_work() -> bool:
+def _is_known(option: str, value: bool | int) -> bool:
+    """A later jaxlib may have dropped an option."""
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda x: x, compiler_options=_SMALL_OPTIONS).lower(np.float32(0)).compile()
-    except (jax.errors.JaxRuntimeError, TypeError, ValueError):  # a later jaxlib may have dropped one
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.float32(0)).compile()
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
         return False
     return True
 
@@ -47,15 +48,20 @@ def program(
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         jit = functools.partial(jax.jit, function, static_argnames=static, donate_argnames=donated)
-        plain, quick = jit(), jit(compiler_options=_SMALL_OPTIONS if small else _OPTIONS)
+        plain, wanted = jit(), _SMALL_OPTIONS if small else _OPTIONS
+
+        @functools.cache
+        def quick() -> Callable[P, T]:
+            known = {option: value for option, value in wanted.items() if _is_known(option, value)}
+            return jit(compiler_options=known) if known else plain
 
         @functools.wraps(function)
         def chosen(*args: P.args, **kwargs: P.kwargs) -> T:
-            if not (_WANTED.get() and _options_work()):
+            if not _WANTED.get():
                 return plain(*args, **kwargs)
             token = _WANTED.set(False)  # what this program calls is not outermost
             try:
-                return quick(*args, **kwargs)
+                return quick()(*args, **kwargs)
             finally:
                 _WANTED.reset(token)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -26,6 +25,7 @@ from kshape._uncertainty import (
     Estimates,
     Scores,
     Spread,
+    canonical_root,
     matrix_root,
     omega_of,
     plain_spread,
@@ -64,14 +64,6 @@ def decide(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
     return _CALIBRATIONS[question.method](question, slacks, scores)
 
 
-def _narrow_root(loadings: Float[Array, "n k"], scores: Scores) -> Float[Array, "n normals"]:
-    """Under a trace, no more normals a draw than points. On the host, grids share one compiled width."""
-    root = without_gradient(loadings) @ matrix_root(without_gradient(scores.for_draws))
-    if on_host(root) or root.shape[1] <= root.shape[0]:
-        return root
-    return jnp.linalg.qr(root.T, mode="r").T
-
-
 def decide_on_grid(
     question: Question,
     derivatives: Sequence[Estimates],
@@ -93,7 +85,8 @@ def decide_on_grid(
     windows = to_host(windows) if xp is np else windows
     weights = xp.stack([own.weight for own in windows])
     averages = concatenated([slack.combined(own) for slack, own in zip(slacks, weights, strict=True)])
-    root = weights @ _narrow_root(points.loadings, scores).reshape(shapes, len(grid), -1)
+    of_points = canonical_root(points.loadings @ matrix_root(without_gradient(scores.for_draws)))
+    root = weights @ of_points.reshape(shapes, len(grid), -1)
     prior = xp.concatenate([own.prior for own in windows])
     verdict = decide(question, Slacks(averages, prior, root=root.reshape(len(prior), -1)), scores)
     in_flagged_window = xp.any(verdict.flagged.reshape(shapes, -1, 1) & (weights > 0), axis=1)

@@ -42,6 +42,7 @@ from kshape._uncertainty import (
     Scores,
     Statistic,
     Stock,
+    canonical_root,
     matrix_root,
     simulate_law,
     spread,
@@ -166,6 +167,7 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
         raise ValueError(OUT_OF_RANGE)
     if root is None or xp is not np:
         root = loadings @ matrix_root(scores.for_draws)
+    narrow = canonical_root(root) if slacks.root is None else slacks.root
     each_z = xp.broadcast_to(z, slacks.prior.shape)
     prior, price = (
         _selected(question, slacks.prior, each_z),
@@ -177,10 +179,9 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
     if xp is np:
         # A curtailed plan draws until the tail is sure to reach this, which at zero takes one batch.
         to_reach = level * bool(np.any(bound > min(_BEYOND_ALL_DRAWS, level / 100)))
-        law = _host_law(question, root, prior, observed, to_reach)
+        law = _host_law(question, narrow, prior, observed, to_reach)
         tail, quantile = law.tail(observed), law.quantile(level)
     else:
-        narrow = root if slacks.root is None else slacks.root
         law = _law(question.key, narrow, prior, observed, level, question.plan, _Pooling(question.selects))
         of_draws, sampling = Statistic(_of_draws, two_sided=False), Sampling(question.key, root, prior)
         tail = with_tail_gradient(of_draws, sampling, observed, law.tail(observed))

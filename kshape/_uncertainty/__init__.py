@@ -16,6 +16,7 @@ from kshape._uncertainty.estimates import (
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.noise import cell_moments, smooth_noise
 from kshape._uncertainty.normals import Stock, normals_of, stock_for
+from kshape._uncertainty.roots import canonical_root, matrix_root
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import MAX_LEVERAGE, FitScorer, RowTerms
 from kshape._uncertainty.scores import checked_dependence, fit_scores, series_scores, with_smoothing_bias
@@ -32,7 +33,7 @@ from kshape._uncertainty.simulation import (
 )
 from kshape._uncertainty.skewness import beyond_chance
 from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient, with_tail_gradient
-from kshape._uncertainty.spread import Spread, matrix_root, plain_spread, quadratic_forms, spread, t_ratios
+from kshape._uncertainty.spread import Spread, plain_spread, quadratic_forms, spread, t_ratios
 from kshape._uncertainty.unequal import Clustering, rebalanced, slope_variance
 from kshape._uncertainty.working import (
     Persistence,
@@ -73,6 +74,7 @@ __all__ = [
     "bartlett_lag",
     "beyond_chance",
     "by_cell",
+    "canonical_root",
     "cell_moments",
     "checked_dependence",
     "cluster_codes",

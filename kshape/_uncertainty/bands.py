@@ -27,10 +27,11 @@ from kshape._base.pytree import with_attribute
 from kshape._fitting import Fit, Model, grid_caution, model_of, predict, report_cautions
 from kshape._uncertainty.estimates import Estimates, Scores, derivative_of, in_float_range
 from kshape._uncertainty.law import Law, simulate_law
+from kshape._uncertainty.roots import canonical_root, matrix_root
 from kshape._uncertainty.scores import fit_scores, with_smoothing_bias
 from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan
 from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient
-from kshape._uncertainty.spread import matrix_root, spread
+from kshape._uncertainty.spread import spread
 
 
 class Band(NamedTuple):
@@ -60,12 +61,12 @@ def _largest_error(key: Key, plan: Plan, root: Float[Array, "n k"]) -> Law:
 
 def _critical_value(key: Key, plan: Plan, root: Float[Array, "n k"], alpha: Scalar) -> Scalar:
     """The 1 − alpha quantile of the largest |z|."""
-    if isinstance(root, np.ndarray):
-        return float(to_host(_largest_error(key, plan, padded(root, 64))).quantile(alpha))
-    quantile, sampling = (
-        _largest_error(key, plan, root).quantile(alpha),
-        Sampling(key, root, jnp.ones(len(root))),
-    )
+    narrow = canonical_root(root)
+    if isinstance(narrow, np.ndarray):
+        law = _largest_error(key, plan, padded(padded(narrow.T, 16).T, 64))
+        return float(to_host(law).quantile(alpha))
+    quantile = _largest_error(key, plan, narrow).quantile(alpha)
+    sampling = Sampling(key, root, jnp.ones(len(root)))
     quantile = with_quantile_gradient(Statistic(_largest, two_sided=True), sampling, alpha, quantile)
     return nan_unless((alpha > 0) & (alpha < 1), quantile)
 

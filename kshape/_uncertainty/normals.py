@@ -26,7 +26,8 @@ class Stock(NamedTuple):
 
 
 def _drawn(key: Key, pairs: int, width: int) -> Float[jax.Array, "pairs k"]:
-    return jax.random.normal(key, (pairs, width), jnp.float32)
+    """Column by column, so that a column's draws do not depend on how many others there are."""
+    return jax.random.normal(key, (width, pairs), jnp.float32).T
 
 
 def normals_of(draws: Draws, width: int, stock: Stock | None = None) -> Float[jax.Array, "pairs k"]:

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from kshape._base import constants
-from kshape._base.arrays import Array, Scalar, array_module, root_or_zero, without_gradient
-from kshape._base.errors import OUT_OF_RANGE
+from kshape._base.arrays import Array, Scalar, array_module, root_or_zero
 from kshape._uncertainty.estimates import Level, Noise, NullLaw, Scores
 from kshape._uncertainty.skewness import Skew, beyond_chance, unskewed
 
@@ -224,17 +223,3 @@ def plain_spread(scores: Scores, loadings: Float[Array, "n k"]) -> Spread:
     xp = array_module(scores, loadings)
     variance = quadratic_forms(loadings, scores.covariance) / scores.n_obs
     return Spread(xp.sqrt(variance), xp.full(len(variance), 1e12))
-
-
-def matrix_root(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """R with RR' = matrix, up to rounding, for a positive semidefinite matrix."""
-    xp = array_module(matrix)
-    if xp is np and not np.isfinite(matrix).all():
-        raise ValueError(OUT_OF_RANGE)
-    scale = xp.sqrt(xp.maximum(xp.diag(without_gradient(matrix)), 1e-290))
-    correlation = matrix / scale[:, None] / scale[None, :]
-    try:
-        return scale[:, None] * xp.linalg.cholesky(correlation + 1e-11 * xp.eye(len(matrix)))
-    except np.linalg.LinAlgError:  # rounding has pushed a zero eigenvalue past the jitter
-        values, vectors = np.linalg.eigh(correlation.clip(-1.0, 1.0))
-        return scale[:, None] * vectors * np.sqrt(values.clip(min=0.0))

@@ -63,7 +63,9 @@ def result(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ks.KshapeWarning)
         test = CALLS[name]()
-    return [float(value) for value in (test.statistic, test.pvalue, test.critical_value, test.reverse_pvalue)]
+    return {
+        field: float(getattr(test, field)) for field in ("statistic", "reverse_pvalue", "pvalue", "mc_error")
+    }
 
 
 if __name__ == "__main__":

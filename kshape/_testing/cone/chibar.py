@@ -93,7 +93,7 @@ def _weight_changes(key: jax.Array, scaled: Scaled, change: jax.Array, pairs: in
     """
     n, total = len(change), scaled.deviations[:, None] + scaled.deviations[None]
     rotated = scaled.vectors.T @ change @ scaled.vectors
-    root_change = scaled.vectors @ (rotated * jnp.where(total > 0, 1 / total, 0.0))
+    root_change = scaled.vectors @ (rotated * jnp.where(total > 0, 1 / total, 0.0)) @ scaled.vectors.T
 
     def of_batch(key: jax.Array) -> jax.Array:
         normals = jax.random.normal(key, (min(pairs, _GRADIENT_BATCH), n), jnp.float32).astype(float)

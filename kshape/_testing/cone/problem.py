@@ -86,7 +86,8 @@ def on_correlation_scale(omega: Float[Array, "n n"], ridge: jax.Array) -> Scaled
     kept = jnp.where(values > jnp.maximum(1e-14 * values[-1], -2 * values[0]), values, 0.0)
     gram = fixed - (vectors * jnp.minimum(values, 0.0)[None, :]) @ vectors.T + JITTER * identity
     problem = Problem(gram, kept[0] + JITTER, values[-1] + JITTER)
-    root = live[:, None] * vectors * jnp.sqrt(kept)[None, :]
+    # The symmetric root, since the eigenvectors' signs differ from one processor to the next.
+    root = (live[:, None] * vectors * jnp.sqrt(kept)[None, :]) @ vectors.T
     return Scaled(
         live * scale * jnp.sqrt(1 + ridge), correlation, problem, root, valid, vectors, jnp.sqrt(kept)
     )

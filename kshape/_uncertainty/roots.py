@@ -1,0 +1,40 @@
+"""Roots of covariances, through which normal draws become errors."""
+
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base.arrays import Array, array_module, without_gradient
+from kshape._base.errors import OUT_OF_RANGE
+
+_JITTER = 1e-11
+
+
+def matrix_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
+    """R with RR' = matrix, up to rounding, for a positive semidefinite matrix."""
+    xp = array_module(matrix)
+    if xp is np and not np.isfinite(matrix).all():
+        raise ValueError(OUT_OF_RANGE)
+    scale = xp.sqrt(xp.maximum(without_gradient(matrix).diagonal(0, -2, -1), 1e-290))[..., None]
+    correlation = matrix / scale / scale.mT
+    try:
+        jitter = xp.broadcast_to(_JITTER * np.eye(matrix.shape[-1]), matrix.shape)
+        return scale * xp.linalg.cholesky(correlation + jitter)
+    except np.linalg.LinAlgError:  # rounding has pushed a zero eigenvalue past the jitter
+        values, vectors = np.linalg.eigh(correlation.clip(-1.0, 1.0))
+        return scale * (vectors * np.sqrt(values.clip(min=0.0))[..., None, :]) @ vectors.mT
+
+
+def canonical_root(root: Float[Array, "n k"]) -> Float[Array, "n normals"]:
+    """A root that depends on RR' alone, and has no more columns than rows.
+
+    Rounding decides the order of pivots, the signs of eigenvectors and which scores are exactly zero. Draws
+    made in those coordinates would differ from one processor to the next. Here column j is the part of a
+    fixed combination of the estimates that the earlier combinations leave unexplained.
+    """
+    xp, (rows, columns) = array_module(root), root.shape
+    root = without_gradient(root)
+    lengths = xp.linalg.norm(root, axis=1, keepdims=True)
+    lengths = xp.where(lengths > 0, lengths, 1.0)
+    combinations = np.sin(np.outer(np.arange(1, rows + 1) ** 2, np.arange(1, min(rows, columns) + 1)))
+    rotation, triangle = xp.linalg.qr((root / lengths).T @ combinations)
+    return root @ (rotation * xp.where(triangle.diagonal() < 0, -1.0, 1.0)[None])
