@@ -9,12 +9,6 @@ import numpy as np
 
 import kshape as ks
 from benchmarks.textbook import DRAWS, Rng, autoregressive
-from kshape.studies._regression.analysis import analyse, estimate
-from kshape.studies._regression.arguments import read_arguments
-from kshape.studies._regression.cautions import give_cautions
-from kshape.studies._regression.judgement import judge
-from kshape.studies._regression.steps import Setup
-from kshape.studies._shared.scope import open_inquiry, study_scope
 
 # Draws x, y and the options of `regression`. The mean of y is flat at `level`, unless a design says
 # otherwise.
@@ -23,32 +17,11 @@ SHAPES = ("positive", "increasing", "convex")
 LOGNORMAL_MEAN = np.exp(0.5)
 
 
-@study_scope
-def pvalues(
-    x: Any,
-    y: Any,
-    bounds: dict[str, float],
-    seed: int,
-    hac: bool = False,
-    quantile: float | None = None,
-    **labels: Any,
-) -> dict[str, float]:
-    """Those of `regression` for each shape, through its own steps, but from one fit."""
-    inquiries = {
-        shape: open_inquiry(shape, seed, bound=bound, draws=DRAWS) for shape, bound in bounds.items()
+def pvalues(x: Any, y: Any, bounds: dict[str, float], seed: int, **options: Any) -> dict[str, float]:
+    return {
+        shape: ks.studies.regression(x, y, shape, bound=bound, seed=seed, draws=DRAWS, **options).pvalue
+        for shape, bound in bounds.items()
     }
-    first = next(iter(inquiries.values()))
-    arguments = read_arguments({"x": x, "y": y} | labels, None, first.notes)
-    setup = Setup(hac=hac, quantile=quantile)
-    analysis = analyse(first, *setup.prepared(first, arguments), setup.choices)
-    give_cautions(first, analysis)
-    found, means = {}, {}
-    for shape, (question, _, _) in inquiries.items():
-        kind = shape == "positive"  # only a bound on the level bears on the estimates' errors
-        if kind not in means:
-            means[kind] = estimate(question, analysis)
-        found[shape] = float(judge(question, analysis, means[kind]).verdict.pvalue)
-    return found
 
 
 def tested(sampler: Sampler, shapes: tuple[str, ...], level: float, rng: Rng, n: int) -> dict[str, float]:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         TuningWarning,
     )
     from kshape._fitting import Fit, Observations, fit_least_squares, fit_mean_variance, functional, predict
+    from kshape._regression import regression_test
     from kshape._shapes import ShapeTest, random_grids, shape_test, shape_test_grids
     from kshape._testing import WaldTest, chibar_weights, wald_statistic, wald_test
     from kshape._uncertainty import confidence_band, covariance, deviation_bound
@@ -44,6 +45,7 @@ __all__ = [
     "options",
     "predict",
     "random_grids",
+    "regression_test",
     "shape_test",
     "shape_test_grids",
     "studies",
@@ -64,6 +66,7 @@ _HOMES = {
         "TuningWarning",
     ],
     "_fitting": ["Fit", "Observations", "fit_least_squares", "fit_mean_variance", "functional", "predict"],
+    "_regression": ["regression_test"],
     "_shapes": ["ShapeTest", "random_grids", "shape_test", "shape_test_grids"],
     "_testing": ["WaldTest", "chibar_weights", "wald_statistic", "wald_test"],
     "_uncertainty": ["confidence_band", "covariance", "deviation_bound"],

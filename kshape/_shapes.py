@@ -30,7 +30,7 @@ from kshape._base.arrays import (
 from kshape._base.errors import Status
 from kshape._base.limits import MAX_GRID_POINTS, MAX_GRID_VALUES, checked_count
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, on_devices
-from kshape._base.pytree import pytree, static, with_attribute
+from kshape._base.pytree import pytree, static, with_attributes
 from kshape._fitting import Fit, Model, grid_caution, model_of, report_cautions
 from kshape._testing import (
     Question,
@@ -42,9 +42,10 @@ from kshape._testing import (
     reverse_pvalue,
 )
 from kshape._uncertainty import (
+    Derivative,
     Estimates,
     Scores,
-    Spread,
+    WindowMoments,
     derivative_of,
     fit_scores,
     in_float_range,
@@ -69,7 +70,7 @@ class _Fields(NamedTuple):
     violation: Bool[jax.Array, "... n"]
 
 
-@with_attribute("caution")
+@with_attributes("caution")
 class ShapeTest(_Fields):
     """The result of `shape_test`. The fields up to `status` are as in `WaldTest`.
 
@@ -96,7 +97,7 @@ class _Setting:
 
 
 def _caution(
-    setting: _Setting, grid: jax.Array, derivatives: list[Estimates], errors: list[Spread]
+    setting: _Setting, grid: jax.Array, derivatives: list[Estimates], errors: list[WindowMoments]
 ) -> jax.Array:
     parts = zip(setting.orders, derivatives, errors, setting.question.bounds, strict=True)
     each = (
@@ -129,6 +130,10 @@ def _test_grid(setting: _Setting, grid: Float[jax.Array, "n d"]) -> ShapeTest:
         (jnp.isfinite(std_error).all() & in_range, Status.INVALID_INPUT),
         (verdict.status == Status.OK, verdict.status),
     )
+    with_errors = [
+        Derivative(own.values, error, own.loadings, scores.covariance)
+        for own, error in zip(derivatives, errors, strict=True)
+    ]
     reported = partial(nan_unless, status == Status.OK)
     shape = theta.shape if len(theta) > 1 else theta.shape[1:]
     return ShapeTest(  # type: ignore[call-arg]
@@ -140,7 +145,7 @@ def _test_grid(setting: _Setting, grid: Float[jax.Array, "n d"]) -> ShapeTest:
         draws=jnp.asarray(verdict.draws),
         failed_draws=jnp.asarray(verdict.failed_draws),
         status=status,
-        reverse_pvalue=reported(reverse_pvalue(question, derivatives, errors)),
+        reverse_pvalue=reported(reverse_pvalue(question, with_errors)),
         theta=theta.reshape(shape),
         std_error=std_error.reshape(shape),
         violation=jnp.reshape(verdict.flagged, shape),
@@ -206,7 +211,8 @@ def shape_test(
     """Test the null that the fit's target h_λ has `shape` at every point of `grid`.
 
     The null concerns the penalised function, so a fit that smooths too much can ripple where the truth is
-    flat. For a regression curve, `studies.regression` removes that bias.
+    flat. For a regression curve, use `regression_test`, which has no such bias and is a pure function too,
+    or `studies.regression`.
 
     Args:
         shape: positive, negative, increasing, decreasing, convex or concave; or several, jointly.

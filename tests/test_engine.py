@@ -14,11 +14,12 @@ from kshape._testing import Slacks, cell_windows, decide, local_polynomials, mak
 from kshape._testing.grid_windows import grid_windows
 from kshape._testing.pooled import tail_bound
 from kshape._uncertainty import (
+    NO_SKEW,
     Estimates,
     Independent,
     Scores,
     Serial,
-    Spread,
+    WindowMoments,
     series_scores,
     simulation,
     spread,
@@ -106,7 +107,7 @@ def test_the_monte_carlo_error_is_the_spread_over_keys():
 
 @pytest.mark.parametrize("df", [3.0, 10.0, 100.0])
 def test_normal_scores_have_the_tails_of_students_t(df):
-    t, errors = np.array([-4.0, -2.0, 1.0]), Spread(np.ones(3), np.full(3, df))
+    t, errors = np.array([-4.0, -2.0, 1.0]), WindowMoments(np.ones(3), np.full(3, df), NO_SKEW)
     assert_allclose(errors.z_scores(t), stats.norm.ppf(stats.t.cdf(t, df)), rtol=0.012)
     assert_allclose(errors.half_width(errors.z_scores(t)), np.abs(t), rtol=1e-9)
 

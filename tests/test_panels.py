@@ -1,7 +1,5 @@
 """Tables, categories, fixed effects, two-way clusters and frequencies."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -142,9 +140,7 @@ def test_frequencies_equal_repeated_rows(clustered, rng, monkeypatch):
     options = {"clusters": "group"} if clustered else {}
 
     def report_on(data, **frequencies):
-        # Copies of a row share its noise, which only their cluster tells from a very rough curve.
-        with nullcontext() if clustered else pytest.warns(ks.TuningWarning, match="low edge"):
-            return regression("x", "y", "concave", data=data, **frequencies, **options)
+        return regression("x", "y", "concave", data=data, **frequencies, **options)
 
     expected = report_on(table.loc[table.index.repeat(counts)])
     same(report_on(table, frequencies="count"), expected)

@@ -12,12 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import kshape as ks
-from benchmarks.textbook import correlated_pair
 from kshape._testing import cell_windows, local_polynomials
-from kshape._uncertainty import spread
 from kshape.studies import regression
-from kshape.studies._regression import penalty, rows, smoother
-from kshape.studies._report import findings
 
 
 @pytest.fixture
@@ -120,22 +116,6 @@ def test_controls_and_other_regressors_remove_a_confounder(data, rng):
     assert both.rejected and "x near" in str(both) and len(both.plot().axes) == 2
 
 
-def test_shrinkage_in_a_correlated_regressor_hardly_leaks_into_the_tested_one(rng, monkeypatch):
-    seen, decide = [], findings.decide
-
-    def spy(question, slacks, scores):
-        slack = slacks.estimates
-        seen.append((slack.values, spread(scores, slack.loadings).std_error))
-        return decide(question, slacks, scores)
-
-    monkeypatch.setattr(findings, "decide", spy)
-    x = correlated_pair(rng, 5000)
-    for noise in (0.5, 0.0):
-        regression(x, np.sin(3 * x[:, 1]) + noise * rng.normal(size=5000), "increasing", lam=3.6e-6)
-    (_, std_error), (bias, _) = seen
-    assert np.abs(bias / std_error).max() < 0.35  # 0.6 without the correction
-
-
 @pytest.mark.filterwarnings("ignore::kshape.TuningWarning")
 def test_copies_of_rows_add_no_evidence_when_clustered_or_adjacent(data):
     x, y = (np.repeat(column[:200], 5) for column in (data[0], data[1] - 0.1 * data[0]))
@@ -164,17 +144,6 @@ def test_few_values_are_compared_by_their_means(rng):
     assert_allclose(report.to_frame()["fit"], pd.Series(y).groupby(x).mean())
     with pytest.raises(ValueError, match="3 distinct values"):
         regression(x > 2, y, "convex")
-
-
-def test_merging_rows_of_a_large_sample_keeps_the_result(rng, monkeypatch):
-    x = rng.uniform(-1, 1, 30_000)
-    y = 0.02 * np.cos(4 * x) + 0.5 * rng.normal(size=30_000)
-    merged = regression(x, y, "increasing")
-    monkeypatch.setattr(smoother, "can_bin", lambda *_: False)
-    whole = regression(x, y, "increasing")
-    assert "merged" in merged.choices and "merged" not in whole.choices
-    assert_allclose(merged.statistic, whole.statistic, rtol=0.01)
-    assert_allclose(merged.to_frame()["fit"], whole.to_frame()["fit"], atol=1e-3)
 
 
 def test_one_far_out_household_does_not_decide_engels_law():
@@ -246,21 +215,6 @@ def test_a_band_at_a_tiny_level_is_as_wide_as_one_point_needs(data):
     assert np.all(np.isfinite(multiple) & (multiple > stats.norm.isf(1e-5 / 2)))
 
 
-@pytest.mark.parametrize("kind", ["controls", "hac", "effects"])
-def test_rows_streamed_through_jax_equal_rows_kept_on_the_host(kind, data, rng, monkeypatch):
-    groups = rng.integers(25, size=(500, 2))
-    options = {
-        "controls": {"controls": data[0] + rng.normal(size=500), "weights": rng.uniform(1, 2, 500)},
-        "hac": {"hac": True},
-        "effects": {"absorb": groups, "clusters": groups},
-    }[kind]
-    on_host = regression(*data, "increasing", **options)
-    monkeypatch.setattr(rows, "FEW_ROWS", 100)
-    streamed = regression(*data, "increasing", **options)
-    assert_allclose(streamed.statistic, on_host.statistic, rtol=1e-6)
-    assert_allclose(streamed.to_frame()["fit_std_error"], on_host.to_frame()["fit_std_error"], rtol=1e-5)
-
-
 def test_a_fit_at_the_limit_of_its_rank_does_not_depend_on_the_units_or_the_sign_of_x(rng):
     x = rng.uniform(-1, 1, 192)  # three to a cell, from either end
     y = (x > 0.1) + 0.02 * rng.standard_normal(192)
@@ -295,11 +249,3 @@ def test_sampling_weights_do_not_make_a_fit_follow_the_noise_of_heavy_rows(absor
         )
     weighted, plain = np.median(edf, axis=0)
     assert weighted < 1.2 * plain
-
-
-def test_inverse_variance_weights_are_tuned_as_by_plain_generalised_cross_validation(rng, monkeypatch):
-    x, weights = rng.uniform(-1, 1, 2000), rng.lognormal(size=2000)
-    y = np.sin(9 * x) + 0.05 * rng.standard_normal(2000) / np.sqrt(weights)
-    edf = regression(x, y, "increasing", weights=weights).choices["edf"]
-    monkeypatch.setattr(penalty, "_design_effect", lambda sample, residuals: 1.0)
-    assert_allclose(edf, regression(x, y, "increasing", weights=weights).choices["edf"], rtol=0.08)

@@ -7,6 +7,5 @@ It offers its modules, and imports none of them here, so that `kshape --help` ne
 - `compiling`, `loops`: `jit` with shorter compilation, and loops that work inside `shard_map`;
 - `constants`: the tuned constants of the default test, side by side;
 - `errors`, `limits`: warnings, status codes, and the sizes past which a request is refused;
-- `mesh`, `pytree`: devices, and frozen dataclasses as pytrees;
-- `remembering`: the results of the latest small calls.
+- `mesh`, `pytree`: devices, and frozen dataclasses as pytrees.
 """

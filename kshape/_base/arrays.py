@@ -33,6 +33,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _CACHED_ROWS = 8192
+_MANY_COLUMNS, _SMALL_TABLE = 16, 2**20  # for which a product with dummies beats a count of each column
 
 
 def is_concrete(*values: object) -> bool:
@@ -120,13 +121,39 @@ def coded_labels(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows
     return np.flatnonzero(present).astype(labels.dtype), (np.cumsum(present) - 1)[labels]
 
 
-def weighted_gram(columns: Float[np.ndarray, "rows n"], weight: Float[np.ndarray, " rows"]) -> np.ndarray:
-    """In parts that fit a CPU's cache, so that no weighted copy is made."""
-    gram = np.zeros((columns.shape[1],) * 2)
-    for start in range(0, len(weight), _CACHED_ROWS):
-        rows = slice(start, start + _CACHED_ROWS)
-        gram += columns[rows].T * weight[rows] @ columns[rows]
-    return gram
+def weighted_gram(
+    columns: Float[Array, "rows n"], weight: Float[Array, "... rows"]
+) -> Float[Array, "... n n"]:
+    """On the host it is made in parts that fit a CPU's cache, so that no weighted copy is made."""
+    step = _CACHED_ROWS if on_host(columns, weight) else len(columns)
+    parts = (slice(start, start + step) for start in range(0, len(columns), step))
+    return sum((columns[rows].T * weight[..., None, rows] @ columns[rows] for rows in parts), np.zeros(()))
+
+
+def totals(
+    values: Float[Array, "... rows"], group: Int[Array, " rows"], groups: int
+) -> Float[Array, "... groups"]:
+    """The sum over each group's rows."""
+    lead, rows = values.shape[:-1], values.shape[-1]
+    if not on_host(values, group):
+        return jnp.zeros((*lead, groups)).at[..., group].add(values)
+    if not lead:
+        return np.bincount(group, values, groups)
+    if math.prod(lead) >= _MANY_COLUMNS and rows * groups <= _SMALL_TABLE:
+        return values @ (group[:, None] == np.arange(groups)).astype(float)
+    each = [np.bincount(group, own, groups) for own in values.reshape(math.prod(lead), rows)]
+    return np.reshape(each, (*lead, groups))
+
+
+def applied(matrix: Float[Array, "... n k"], vector: Float[Array, "... k"]) -> Float[Array, "... n"]:
+    """Matrices times vectors. One matrix for all vectors takes a single product."""
+    return vector @ matrix.T if matrix.ndim == 2 else (matrix @ vector[..., None])[..., 0]
+
+
+def quotient(top: Scalar, bottom: Scalar) -> Array:
+    """Zero where `bottom` is zero, and so is its gradient."""
+    xp = array_module(top, bottom)
+    return top * xp.where(bottom == 0, 0.0, 1 / xp.where(bottom == 0, 1.0, bottom))
 
 
 def root_or_zero(value: Array) -> Array:

@@ -1,7 +1,7 @@
 """Every tuned constant of the default test, with its reason.
 
 Those of the prior decide which violations are found soonest. None of them can affect the level, since the
-law of the statistic is simulated under whatever prior is used.
+law of the statistic is simulated under whatever prior is used. `benchmarks/audit.py` measures what each buys.
 """
 
 # Selection. A window this many standard errors inside the null keeps half of its weight, and one twice as far
@@ -29,50 +29,48 @@ ARM_SHARE_OF_NULL = 0.02
 # Windows on a grid. Single points get this share of the prior, so that any violation is found in the end.
 POINTWISE_SHARE = 0.1
 
-# The noise of independent rows. Its variance is smoothed at these bandwidths, as shares of the rows.
-BANDWIDTHS = (float("inf"), 0.4, 0.2, 0.1, 0.05, 0.025)
-# They are averaged by this power of their held-out likelihood. At 1, too much weight stays on those that miss
-# a spike in the variance; picking the best alone follows the noise of rare events.
-BANDWIDTH_SHARPNESS = 2.0
-# With this many degrees of freedom of its own, a cell needs its neighbours only half as much. It needs them
-# less if they mispredict the cells whose own variance is precise: to this squared relative error.
+# Cells hold this many rows at least, or they would leave little to estimate the noise from. There are up to
+# CELLS of them, and for independent rows √N if that is more, up to FINEST_CELLS. All are odd numbers.
+ROWS_PER_CELL = 3
+CELLS, FINEST_CELLS = 63, 255
+# Cells share a slope until they hold this many values of x. Slopes keep a steep curve out of the residuals.
+VALUES_PER_SLOPE = 12
+# Windows hold this many rows at least, by order. Narrower ones would take prior weight and find little.
+ROWS_PER_WINDOW = (8, 10, 12)
+# Cells count in full out to this many times half the range from the first to the ninth decile. That takes in
+# all of a uniform x, and 95% of a normal one.
+BULK = 1.5
+# The spline in each other regressor has this many times N^(1/5) knots.
+KNOTS = 1.5
+
+# The noise of independent rows. Its variance is pooled at one of these bandwidths, as shares of the cells.
+BANDWIDTHS = (10.0, 0.4, 0.2, 0.1, 0.05, 0.025)
+# With this many degrees of freedom of its own, a cell needs its neighbours only half as much.
 SELF_RELIANCE = 100.0
-PRECISE_VARIANCE = 0.1
+# A window's own variance counts where its excess stands out from this many times its sampling variance.
+EXCESS_DOUBT = 2.0
 # A skewed window with a low mean can hide a high variance. For that reason its variance is taken to be
 # estimated from its own rows to this extent at least.
 LEAST_OWN_SHARE = 1 / 3
-# The correction for skewness is a first-order one, so it may strengthen a t-ratio by this share at most,
-# times the trust put in it, which is between 1 and 2.
+# The correction for skewness is a first-order one, so it may strengthen a t-ratio by this share at most.
 MOST_STRENGTHENING = 0.25
-# A sample whose mean errs against its long tail has seen too little of that tail. The skewness of clusters,
-# periods and a fit's scores is raised by this share wherever it weakens the evidence.
+# A sample whose mean errs against its long tail has seen too little of that tail. Skewness is raised by this
+# share wherever it weakens the evidence.
 HIDDEN_SKEWNESS = 1.0
-# An estimate is a plain mean, and no contrast, if its weights keep this share of their absolute sum.
-PLAIN_MEAN = 0.9
-# The correction of Bartlett's variance has a pole at an autocorrelation of 1, and stops at this one.
+# Serial correlation is measured about a smooth curve with one of these numbers of coefficients.
+CURVE_TERMS = (2, 4, 8, 16, 32)
+
+# A regression's curve. Bands need less bias than prediction does, so λ is this much below the best for
+# prediction, and leaves the fit 2 + LEAST_EDF·N^(1/5) degrees of freedom at least.
+UNDERSMOOTHING = 5.0
+LEAST_EDF = 1.5
+
+# Fits and portfolios. The correction of Bartlett's variance has a pole at an autocorrelation of 1, and stops
+# at this one.
 MOST_PERSISTENCE = 0.95
 # A fit's scores owe some skewness to the fit's own error, and a few rows carry each of its estimates. Their
 # skewness must stand out from this many times its sampling variance.
 FIT_SKEWNESS_DOUBT = 2.0
-# Dependent rows. A simple model of the dependence counts as this many degrees of freedom against the robust
-# variance, and only where it gives the larger one. So it steadies small samples and fades in large ones.
-WORKING_MODEL_DF = 50.0
-# A cluster with this share of the rows, or of x's variation within clusters, is large enough to bend the fit.
-LARGE_CLUSTER = 0.05
-
-# Regression. Cells hold this many rows at least, and windows this many by order: with fewer, no correction
-# for skewness could be trusted.
-ROWS_PER_CELL = 3
-ROWS_PER_WINDOW = (8, 8, 12)
-# Cells count in full out to this many times half the range from the first to the ninth decile. That takes in
-# all of a uniform x, and 95% of a normal one.
-BULK = 1.5
-# An isolated row's left-out residual is mostly the error of extrapolating to it, and not its noise. Its
-# inflation stops at this multiple of the unbiased one.
-ISOLATED_INFLATION = 1.5
-# With other regressors, this share of the shrinkage bias's variance is allowed for: what the correction
-# leaves in the corners of the data.
-REMAINING_BIAS = 0.25
 
 # The discount factor. Returns say little about it, so the power lies in a few wide windows: the whole range,
 # and for a slope each half of it, since the usual failure of a monotone M is one arm of a U. By derivative

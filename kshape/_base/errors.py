@@ -3,6 +3,10 @@
 import sys
 import warnings
 from enum import IntEnum, IntFlag
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from kshape._base.arrays import Array
 
 OUT_OF_RANGE = "the test statistic is not a number: the data are too large or too small for float64"
 
@@ -40,6 +44,7 @@ class Status(IntEnum):
     SINGULAR_FIT = 3
     INVALID_COVARIANCE = 4
     NOT_CONVERGED = 5
+    UNIDENTIFIED = 6
 
     @property
     def message(self) -> str:
@@ -66,6 +71,10 @@ _MESSAGES = {
         "the projection onto the cone has no KKT certificate: the covariance is too near to singular for "
         "this solver. A coarser grid helps"
     ),
+    Status.UNIDENTIFIED: (
+        "the data cannot show this shape: x has too few distinct values (a slope needs 2, and a curvature "
+        "3), or the controls determine x"
+    ),
 }
 
 
@@ -78,6 +87,13 @@ class Caution(IntFlag):
     LONG_LENGTHSCALE = 4
     OUTSIDE_DATA = 8
     NO_INTERCEPT = 16
+    FEW_CLUSTERS = 32
+    DOMINANT_CLUSTER = 64
+    UNIT_ROOT = 128
+    SERIAL_CORRELATION = 256
+    UNEVEN_WEIGHTS = 512
+    FEW_EVENTS = 1024
+    HEAVY_TAILS = 2048
 
     @property
     def message(self) -> str:
@@ -103,6 +119,50 @@ _ADVICE = {
         "fit with trend=0 or higher"
     ),
 }
+_ROUGH = "the p-value is a rough guide"
+# Each has a place for a figure, that figure's format, and the words that stand in where a trace hides it.
+_DOUBTS = {
+    Caution.FEW_CLUSTERS: ("With only {} clusters, " + _ROUGH, ".0f", "a few"),
+    Caution.DOMINANT_CLUSTER: ("One dominant cluster holds {} of the sample, so " + _ROUGH, ".0%", "much"),
+    Caution.UNIT_ROOT: (
+        "The noise is near a unit root (autocorrelation {}), so no correction for serial correlation can be "
+        "trusted. Test its differences instead",
+        ".3f",
+        "near 1",
+    ),
+    Caution.SERIAL_CORRELATION: (
+        "The rows are in order, and the residuals show serial correlation of {}. The test assumes "
+        "independent rows and will reject too often: turn hac on",
+        ".2f",
+        "0.2 or more",
+    ),
+    Caution.UNEVEN_WEIGHTS: ("The weights leave the equivalent of {} rows, so " + _ROUGH, ".0f", "a few"),
+    Caution.FEW_EVENTS: (
+        "There are only {} events (rows where {outcome} leaves its usual value): too few for the p-value to "
+        "be trusted",
+        ".0f",
+        "a few",
+    ),
+    Caution.HEAVY_TAILS: (
+        "One row carries {} of the variance of {outcome}: its tails may be too heavy for a mean, so "
+        + _ROUGH,
+        ".0%",
+        "most",
+    ),
+}
+_ADVICE |= {caution: text.format(vague, outcome="y") for caution, (text, _, vague) in _DOUBTS.items()}
+
+
+class Doubt(NamedTuple):
+    """A reason why a p-value may not hold its level. The arrays run over outcomes."""
+
+    caution: Caution
+    applies: "Array"
+    figure: "Array"
+
+    def text(self, outcome: str) -> str:
+        template, style, _ = _DOUBTS[self.caution]
+        return template.format(format(float(self.figure), style), outcome=outcome) + "."
 
 
 def warn_of(caution: Caution) -> None:

@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 
 T = TypeVar("T")
 
+_ENTRIES_ON_AN_ACCELERATOR = 64
+
 
 def varying(tree: T) -> T:
     axes = jax.sharding.get_abstract_mesh().manual_axes
@@ -41,3 +43,22 @@ def fori_loop(count: int | jax.Array, step: Callable[[jax.Array, T], T], start: 
 
 def scan(step: Callable[[T, PyTree], tuple[T, PyTree]], start: T, inputs: PyTree) -> tuple[T, PyTree]:
     return jax.lax.scan(lambda state, entry: varying(step(state, entry)), varying(start), inputs)
+
+
+def mapped_in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap`, it takes a few entries at a time, so that its working memory does not grow with them."""
+    wrapped = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments))
+
+    @wrapped.def_vmap
+    def in_turn(size: int, batched: list[bool], *arguments: jax.Array) -> tuple[T, PyTree]:
+        def of_entry(entries: list[jax.Array | None]) -> T:
+            return function(
+                *(shared if own is None else own for own, shared in zip(entries, arguments, strict=True))
+            )
+
+        entries = [own if is_batched else None for own, is_batched in zip(arguments, batched, strict=True)]
+        at_once = None if jax.default_backend() == "cpu" else _ENTRIES_ON_AN_ACCELERATOR
+        results = jax.lax.map(of_entry, entries, batch_size=at_once)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

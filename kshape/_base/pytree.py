@@ -51,31 +51,31 @@ def _state_in_numpy(node: object) -> dict[str, object]:
     return jax.tree.map(kept, dict(vars(node)))
 
 
-def with_attribute(name: str) -> Callable[[type[T]], type[T]]:
-    """For a subclass of a named tuple: one more leaf, which is no part of the tuple, so that it unpacks as
-    before. It is given by keyword."""
+def with_attributes(*names: str) -> Callable[[type[T]], type[T]]:
+    """For a subclass of a named tuple: further leaves, which are no part of the tuple, so that it unpacks as
+    before. They are given by keyword."""
 
     def decorate(cls: PyTree) -> type[T]:
         (base,) = cls.__bases__
 
         @functools.wraps(base.__new__)
         def new(own: type, *fields: object, **named: object) -> object:
-            extra = named.pop(name, 0)
+            extras = {name: named.pop(name, 0) for name in names}
             made = base.__new__(own, *fields, **named)
-            setattr(made, name, extra)
+            vars(made).update(extras)
             return made
 
         def replaced(self: PyTree, **changes: object) -> object:
-            return cls(**self._asdict() | {name: getattr(self, name)} | changes)
+            return cls(**self._asdict() | vars(self) | changes)
 
         cls.__new__, cls._replace, cls._make = new, replaced, classmethod(lambda own, fields: own(*fields))
         for field in base._fields:  # so that they are listed as its own
             setattr(cls, field, getattr(base, field))
-        keys = [jax.tree_util.GetAttrKey(field) for field in (*base._fields, name)]
+        leaves = (*base._fields, *names)
         jax.tree_util.register_pytree_with_keys(
             cls,
-            lambda node: (list(zip(keys, (*node, getattr(node, name)), strict=True)), None),
-            lambda _, leaves: cls(**dict(zip((*base._fields, name), leaves, strict=True))),
+            lambda node: ([(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves], None),
+            lambda _, values: cls(**dict(zip(leaves, values, strict=True))),
         )
         return cls
 

@@ -3,20 +3,21 @@
 A caller turns its estimates into `Slacks`, which the null says are non-negative, and `decide` does the rest.
 """
 
+from kshape._testing.bins import Bins, bins_from, even_starts, rank_bins, sorted_rows
 from kshape._testing.cell_windows import (
+    Kind,
+    Spans,
     Windows,
-    bumps,
     cell_windows,
     divided_differences,
     innermost,
+    less_polynomial,
     local_polynomials,
-    rank_bins,
-    tail_weights,
-    value_ranks,
+    window_spans,
 )
 from kshape._testing.cone.wald import WaldTest, chibar_weights, wald_statistic, wald_test
 from kshape._testing.engine import decide, decide_on_grid, reverse_pvalue
-from kshape._testing.evidence import Slacks, Verdict
+from kshape._testing.evidence import Evidence, Slacks, Verdict, evidence_of
 from kshape._testing.hypotheses import (
     Constraint,
     Question,
@@ -26,20 +27,28 @@ from kshape._testing.hypotheses import (
     make_question,
     parse_shape,
 )
+from kshape._testing.many import SCREENING_DRAWS, Pvalues, many_pvalues, turn_pvalues
+from kshape._testing.pooled import pooled_verdict
 from kshape._testing.turns import Extents, Turn, decide_turns
 
 __all__ = [
+    "SCREENING_DRAWS",
+    "Bins",
     "Constraint",
+    "Evidence",
     "Extents",
+    "Kind",
+    "Pvalues",
     "Question",
     "Shape",
     "Slacks",
+    "Spans",
     "Turn",
     "Verdict",
     "WaldTest",
     "Windows",
     "beyond_signs",
-    "bumps",
+    "bins_from",
     "cell_windows",
     "checked_axis",
     "chibar_weights",
@@ -47,14 +56,20 @@ __all__ = [
     "decide_on_grid",
     "decide_turns",
     "divided_differences",
+    "even_starts",
+    "evidence_of",
     "innermost",
+    "less_polynomial",
     "local_polynomials",
     "make_question",
+    "many_pvalues",
     "parse_shape",
+    "pooled_verdict",
     "rank_bins",
     "reverse_pvalue",
-    "tail_weights",
-    "value_ranks",
+    "sorted_rows",
+    "turn_pvalues",
     "wald_statistic",
     "wald_test",
+    "window_spans",
 ]

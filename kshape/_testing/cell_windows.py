@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from kshape._base import constants
-from kshape._base.arrays import Array, Scalar
+from kshape._base.arrays import Array, array_module, concatenated, quotient
+from kshape._testing.bins import Bins
 
 Kind = Literal["sign", "equal", "turn"]  # what the null says of the derivative
 
@@ -23,93 +24,106 @@ class Windows(NamedTuple):
     prior: Float[Array, " windows"]
 
 
-@lru_cache(maxsize=64)
-def cell_windows(
-    cells: int, order: int, narrowest: int = 1, ratio: float = np.sqrt(2), kind: Kind = "sign"
-) -> Windows:
-    """Overlapping runs of cells, at widths that shrink by `ratio`. They taper, except towards an end."""
-    finest = max(cells // 32, 1)  # among many cells, shifting a window by one adds cost and little else
+class Spans(NamedTuple):
+    """Runs of cells."""
+
+    start: Float[Array, " windows"]
+    width: Float[Array, " windows"]
+    tapered: Bool[Array, " windows"]
+    prior: Float[Array, " windows"]
+
+    def weights(self, bins: Bins) -> Float[Array, "windows bins"]:
+        """They taper, except towards an end of the range."""
+        xp, start, width = array_module(self, bins.count), self.start[:, None], self.width[:, None]
+        position = (np.arange(len(bins.low)) + 0.5 - start) / width * 2 - 1
+        at_end = xp.where(position < 0, start == 0, start == bins.count - width)
+        tapered = (1 - position**2).clip(min=0) ** constants.TAPER
+        return xp.where(abs(position) < 1, xp.where(at_end | ~self.tapered[:, None], 1.0, tapered), 0.0)
+
+
+def _starts(cells: int, width: int, finest: int) -> Float[np.ndarray, " windows"]:
+    count = int(np.ceil((cells - width) / max(width / 5, min(width / 2, finest), 1))) + 1
+    evenly = np.linspace(0, cells - width, count)
+    # A start that lies half way between two cells takes both, so that the mirror image has the same windows.
+    return np.union1d((evenly - 1e-6).round(), (evenly + 1e-6).round())
+
+
+@lru_cache(maxsize=1024)
+def window_spans(cells: int, order: int, narrowest: int, ratio: float, kind: Kind) -> Spans:
+    """Overlapping runs, at widths that shrink by `ratio`."""
+    finest = max(cells // 31, 1)  # among many cells, shifting a window by one adds cost and little else
     narrowest = min(max(narrowest, order + 1, min(finest, 2)), cells)
-    widths = {max(round(cells / ratio**k), narrowest) for k in range(20)}
-    weights, priors = [], []
-    for width in sorted(widths):
-        count = int(np.ceil((cells - width) / max(width / 5, min(width / 2, finest), 1))) + 1
-        starts = np.linspace(0, cells - width, count).round()[:, None]
-        first, last = starts == 0, starts == cells - width
-        position = (np.arange(cells) + 0.5 - starts) / width * 2 - 1
-        untapered = np.where(position < 0, first, last)
-        weights.append(np.where(untapered, 1.0, (1 - position**2).clip(min=0) ** constants.TAPER))
-        at_end = (first | last).ravel()
-        places = (1 - constants.END_SHARE) / count + constants.END_SHARE * at_end / at_end.sum()
-        priors.append(width * places)  # the widths are geometric, so this is uniform over them
-    prior = np.concatenate(priors)
-    whole_share = constants.WHOLE_SHARE_OF_EQUALITY if kind == "equal" else constants.WHOLE_SHARE
-    prior *= (1 - whole_share) / prior.sum()
-    prior[-1] += whole_share
-    if kind == "turn":
-        arms = _arms(cells, narrowest)
-        return Windows(
-            np.concatenate([*weights, arms]),
-            np.append(prior, np.full(len(arms), constants.ARM_SHARE_OF_NULL / len(arms))),
+    parts = []
+    for width in sorted({max(round(cells / ratio**k), narrowest) for k in range(20)}):
+        starts = _starts(cells, width, finest)
+        at_end = (starts == 0) | (starts == cells - width)
+        places = (1 - constants.END_SHARE) / len(starts) + constants.END_SHARE * at_end / at_end.sum()
+        # The widths are geometric, so this prior is uniform over them.
+        parts.append(
+            Spans(starts, np.full(len(starts), 1.0 * width), np.full(len(starts), True), width * places)
         )
-    return Windows(np.concatenate(weights), prior)
+    spans = concatenated(parts)
+    whole_share = constants.WHOLE_SHARE_OF_EQUALITY if kind == "equal" else constants.WHOLE_SHARE
+    prior = (1 - whole_share) * spans.prior / spans.prior.sum() + whole_share * (spans.width == cells)
+    spans = spans._replace(prior=prior)
+    return concatenated([spans, _arms(cells, narrowest)]) if kind == "turn" else spans
 
 
-def _arms(cells: int, narrowest: int) -> Float[np.ndarray, "windows cells"]:
+def _arms(cells: int, narrowest: int) -> Spans:
     """Untapered runs from each end, since an arm may be steepest at the turn."""
     widths = np.unique(np.maximum(np.round(cells * np.arange(2, 15) / 16), narrowest))
-    from_start = 1.0 * (np.arange(cells) < widths[:, None])
-    return np.concatenate([from_start, from_start[:, ::-1]])
+    count = 2 * len(widths)
+    starts = np.append(np.zeros(len(widths)), cells - widths)
+    return Spans(
+        starts, np.tile(widths, 2), np.full(count, False), np.full(count, constants.ARM_SHARE_OF_NULL / count)
+    )
 
 
-def bumps(
-    x: Float[np.ndarray, "lines cells"], mass: Float[np.ndarray, "lines cells"], order: int, narrowest: int
-) -> tuple[Windows, Float[np.ndarray, "lines windows cells"]]:
-    """Windows, and contrasts for the height of a bump in each above the best polynomial of a degree below
-    `order`."""
-    windows = cell_windows(x.shape[1], 0, narrowest, 2.0)
-    width = np.count_nonzero(windows.weight, axis=1)
-    weight, prior = (own[width <= x.shape[1] / 3] for own in (windows.weight, windows.prior / width))
-    root = np.sqrt(mass)[..., None]
-    polynomials = root * (x / (np.abs(x).max() or 1.0))[..., None] ** np.arange(order)
-    apart = root * weight.T
-    apart -= polynomials @ (np.linalg.pinv(polynomials) @ apart)
-    precision = np.sum(apart**2, axis=(0, 1))
-    usable = precision > 1e-12 * (mass.sum(0) @ weight.T**2)
-    contrasts = (root * apart)[..., usable] / precision[usable]
-    return Windows(weight[usable], prior[usable] / prior.sum()), contrasts.swapaxes(1, 2)
+def cell_windows(cells: int, order: int, kind: Kind = "sign") -> Windows:
+    spans = window_spans(cells, order, 1, np.sqrt(2), kind)
+    places = np.arange(cells)
+    return Windows(spans.weights(Bins(places, places, cells)), spans.prior)
 
 
 def local_polynomials(
-    x: Float[np.ndarray, "... cells"],
-    mass: Float[np.ndarray, "... cells"],
+    x: Float[Array, "... cells"],
+    mass: Float[Array, "... cells"],
     window: Float[Array, "windows cells"],
     order: int,
-) -> tuple[Float[np.ndarray, "... windows cells"], Float[np.ndarray, "... windows"]]:
+) -> tuple[Float[Array, "... windows cells"], Float[Array, "... windows"]]:
     """For cells at `x` with `mass`: each window's contrast, and its precision.
 
     A contrast times its precision is returned, so that pooling is a sum. Windows with too few distinct
     positions get zero.
     """
-    x, weight = np.broadcast_arrays(x[..., None, :], mass[..., None, :] * window)
-
-    def inner(first: np.ndarray, second: np.ndarray) -> Float[np.ndarray, "... windows"]:
-        return np.einsum("...c,...c,...c->...", weight, first, second)
-
-    def without(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        norm = inner(basis, basis)
-        return values - basis * (inner(basis, values) / np.where(norm > 0, norm, 1.0))[..., None]
-
-    polynomials, usable = [np.ones(weight.shape)], weight.sum(-1) > 0
+    xp = array_module(x, mass, window)
+    x, weight = xp.broadcast_arrays(x[..., None, :], mass[..., None, :] * window)
+    polynomials, usable = [xp.ones(weight.shape)], weight.sum(-1) > 0
     for degree in range(1, order + 1):
         raw = x if degree == 1 else polynomials[1] ** degree
         new = raw
         for lower in polynomials * 2:  # twice, against rounding
-            new = without(new, lower)
-        usable &= inner(new, new) > 1e-26 * inner(raw, raw)
+            new = _less_multiple(new, lower, weight)
+        usable &= _inner(weight, new, new) > 1e-26 * _inner(weight, raw, raw)
         polynomials.append(new)
     top = polynomials[-1] * (usable / factorial(order))[..., None]
-    return weight * top, inner(top, top)
+    return weight * top, _inner(weight, top, top)
+
+
+def _inner(weight: Array, first: Array, second: Array) -> Array:
+    return array_module(weight, first, second).einsum("...c,...c->...", weight * first, second)
+
+
+def _less_multiple(values: Array, basis: Array, weight: Array) -> Array:
+    """`values` less their weighted projection on `basis`, along the last axis."""
+    return values - basis * quotient(_inner(weight, basis, values), _inner(weight, basis, basis))[..., None]
+
+
+def less_polynomial(values: Array, x: Array, weight: Array, terms: int | Array) -> Array:
+    """Along the last axis, less the weighted fit of nothing, a constant or a line: of 0, 1 or 2 `terms`."""
+    constant = array_module(values, x, weight).ones_like(weight)
+    line = _less_multiple(x, constant, weight)
+    return _less_multiple(_less_multiple(values, constant * (terms > 0), weight), line * (terms > 1), weight)
 
 
 def innermost(covered: Bool[Array, "windows places"]) -> Bool[np.ndarray, " windows"]:
@@ -119,36 +133,10 @@ def innermost(covered: Bool[Array, "windows places"]) -> Bool[np.ndarray, " wind
     return ~np.any(holds & ~holds.T, axis=1)
 
 
-def tail_weights(x: np.ndarray, low: Scalar, centre: Scalar, high: Scalar) -> np.ndarray:
-    """1 in the bulk of x, and falling as 1/distance beyond it. The others are x's 10%, 50% and 90% points."""
-    reach = constants.BULK * np.where(high > low, (high - low) / 2, np.inf)
-    return 1 / np.maximum(np.abs(x - centre) / reach, 1.0)
-
-
-def divided_differences(x: np.ndarray, order: int) -> np.ndarray:
-    """(len(x) − order, len(x)): the derivative of the polynomial through each `order` + 1 neighbours."""
-    matrix = np.eye(len(x))
+def divided_differences(x: Float[Array, " n"], order: int) -> Float[Array, "runs n"]:
+    """The derivative of the polynomial through each `order` + 1 neighbours; zero where two coincide."""
+    xp = array_module(x)
+    matrix = xp.eye(len(x))
     for k in range(1, order + 1):
-        matrix = k * np.diff(matrix, axis=0) / (x[k:] - x[:-k])[:, None]
+        matrix = k * quotient(xp.diff(matrix, axis=0), (x[k:] - x[:-k])[:, None])
     return matrix
-
-
-def rank_bins(x: Float[np.ndarray, " rows"], bins: int, counts: np.ndarray | None = None) -> np.ndarray:
-    """Left edges of at most `bins` bins of about equal counts. Equal values share a bin."""
-    values, through = value_ranks(x, counts)
-    if len(values) <= bins:
-        return values
-    middle = through - np.diff(through, prepend=0) / 2
-    starts = np.searchsorted(middle, np.arange(bins) * through[-1] / bins)
-    return values[np.unique(starts.clip(max=len(values) - 1))]
-
-
-def value_ranks(x: Float[np.ndarray, " rows"], counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values, and how many rows lie at or below each."""
-    if counts is None:
-        ordered, through = np.sort(x), np.arange(1, len(x) + 1)
-    else:
-        order = np.argsort(x)
-        ordered, through = x[order], np.cumsum(counts[order])
-    last = np.append(ordered[1:] != ordered[:-1], True)
-    return (ordered, through) if last.all() else (ordered[last], through[last])

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from kshape._base.arrays import (
     Array,
@@ -17,14 +17,14 @@ from kshape._base.arrays import (
     without_gradient,
 )
 from kshape._testing.cone.wald import run_wald_test
-from kshape._testing.evidence import Slacks, Verdict
+from kshape._testing.evidence import Slacks, Verdict, evidence_of
 from kshape._testing.grid_windows import grid_windows
 from kshape._testing.hypotheses import Question
 from kshape._testing.pooled import pooled_verdict
 from kshape._uncertainty import (
+    Derivative,
     Estimates,
     Scores,
-    Spread,
     canonical_root,
     matrix_root,
     omega_of,
@@ -56,7 +56,12 @@ def _printed_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verd
     )
 
 
-_CALIBRATIONS = {"windows": pooled_verdict, "paper": _printed_verdict}
+def _windows_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
+    sensitive = None if on_host(slacks, scores) else slacks.estimates.loadings @ matrix_root(scores.for_draws)
+    return pooled_verdict(question, evidence_of(slacks, scores), sensitive)
+
+
+_CALIBRATIONS = {"windows": _windows_verdict, "paper": _printed_verdict}
 
 
 def decide(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
@@ -95,16 +100,16 @@ def decide_on_grid(
 
 def reverse_pvalue(
     question: Question,
-    derivatives: Sequence[Estimates],
-    errors: Sequence[Spread],
+    derivatives: Sequence[Derivative],
     floors: Sequence[Scalar] = (0.0, 0.0, 0.0),
-) -> Float[Array, ""]:
-    """Intersection-union: the evidence for a strict shape is that at the point where it is weakest.
+    claimed: bool | Bool[Array, " n"] = True,
+) -> Float[Array, "..."]:
+    """Intersection-union: the evidence for a strict shape is that at the `claimed` point where it is weakest.
 
-    `derivatives` and `errors` are by constraint, and the rounding errors `floors` by order.
+    `derivatives` are by constraint, and the rounding errors `floors` by order.
     """
     xp, weakest = array_module(derivatives), []
-    for (constraint, bound), derivative, error in zip(question.bounded, derivatives, errors, strict=True):
-        z = error.z_scores(constraint.slack(derivative, bound).values, floors[constraint.order])
-        weakest.append(z.min())
-    return normal_cdf(-xp.stack(weakest).min())
+    for (constraint, bound), own in zip(question.bounded, derivatives, strict=True):
+        z = constraint.sign * own.moments.z_scores(own.values - bound, floors[constraint.order])
+        weakest.append(xp.where(claimed, z, np.inf).min(-1))
+    return normal_cdf(-xp.stack(weakest).min(0))

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base.arrays import Array, Scalar
-from kshape._uncertainty import Estimates
+from kshape._uncertainty import Estimates, Scores, WindowMoments, canonical_root, matrix_root, spread
 
 
 class Slacks(NamedTuple):
@@ -17,10 +18,37 @@ class Slacks(NamedTuple):
     floor: Scalar = 0.0  # each one's rounding error, which counts as zero
     root: Float[Array, "n normals"] | None = None  # of their covariance, if the caller has a narrow one
 
-    def only(self, rows: np.ndarray) -> "Slacks":
-        """For slacks on the host."""
-        estimates = Estimates(*(field[rows] for field in self.estimates))
-        return Slacks(estimates, self.prior[rows], np.broadcast_to(self.floor, self.prior.shape)[rows])
+
+class Evidence(NamedTuple):
+    """The same, with what is known of their errors. Leading axes run over outcomes."""
+
+    values: Float[Array, "... n"]
+    moments: WindowMoments
+    prior: Float[Array, "... n"]
+    loadings: Float[Array, "n k"]
+    root: Float[Array, "... k normals"] | None  # they are drawn as loadings @ root @ normals
+    floor: Scalar = 0.0
+
+    @property
+    def z(self) -> Float[Array, "... n"]:
+        return self.moments.z_scores(self.values, self.floor)
+
+    @property
+    def directions(self) -> Float[Array, "n normals"]:
+        return self.loadings if self.root is None else self.loadings @ self.root
+
+    def only(self, rows: np.ndarray) -> "Evidence":
+        """For one outcome, on the host."""
+        own = self._replace(loadings=None, root=None)
+        each = jax.tree.map(lambda field: np.broadcast_to(field, self.prior.shape)[rows], own)
+        return each._replace(loadings=self.loadings[rows], root=self.root)
+
+
+def evidence_of(slacks: Slacks, scores: Scores) -> Evidence:
+    (values, loadings), root = slacks.estimates, slacks.root
+    if root is None:
+        root = canonical_root(loadings @ matrix_root(scores.for_draws))
+    return Evidence(values, spread(scores, loadings), slacks.prior, root, None, slacks.floor)
 
 
 class Verdict(NamedTuple):

@@ -32,6 +32,7 @@ _SHAPES = {
     "inverted-u": (1, [1, -1]),
 }
 _TURNING = {"u-shaped": "falls and then rises", "inverted-u": "rises and then falls"}
+_LEAST_CURTAILED_ALPHA = 0.01  # below it, one batch of draws could not place the critical value
 METHODS = ("windows", "paper")
 
 Shape = str | Sequence[str]
@@ -176,7 +177,9 @@ def make_question(
     ridge: Scalar | None = None,
     solver: str = "exact",
     mesh: Mesh | None = None,
+    curtail: bool = False,
 ) -> Question:
+    """With `curtail`, the default draws stop once they could not change the verdict."""
     constraints, solver = parse_shape(shape), checked_solver(solver)
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, got {method!r}")
@@ -184,13 +187,21 @@ def make_question(
         raise ValueError('ridge and solver belong to the Wald test: add method="paper"')
     if method == "paper" and (name := beyond_signs(constraints)):
         raise ValueError(f"the paper has no test of {name!r}: use the default method")
+    alpha = checks.scalar("alpha", alpha, high=1.0)
+    curtail = (
+        curtail
+        and draws is None
+        and mc_error is None
+        and is_concrete(alpha)
+        and bool(alpha >= _LEAST_CURTAILED_ALPHA)
+    )
     return Question(
         key=checks.checked_key(key),
         bounds=_checked_bounds(bound, _shape_names(shape)),
-        alpha=checks.scalar("alpha", alpha, high=1.0),
+        alpha=alpha,
         ridge=checks.scalar("ridge", 0.0 if ridge is None else ridge, closed=True),
         constraints=constraints,
         method=method,
         solver=solver,
-        plan=make_plan(draws, mc_error, mesh),
+        plan=make_plan(draws, mc_error, mesh)._replace(curtailed=curtail),
     )

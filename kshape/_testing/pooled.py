@@ -32,26 +32,21 @@ from kshape._base.arrays import (
 )
 from kshape._base.compiling import program
 from kshape._base.errors import OUT_OF_RANGE, Status
-from kshape._testing.evidence import Slacks, Verdict
+from kshape._base.loops import mapped_in_turn
+from kshape._testing.evidence import Evidence, Verdict
 from kshape._testing.hypotheses import Question
 from kshape._uncertainty import (
     DEFAULT_DRAWS,
     Law,
     Plan,
     Sampling,
-    Scores,
     Statistic,
-    Stock,
-    canonical_root,
-    matrix_root,
     simulate_law,
-    spread,
-    stock_for,
     with_quantile_gradient,
     with_tail_gradient,
 )
 
-_WINDOW_BLOCK = 304  # holds all the windows of one shape on 64 cells
+_WINDOW_BLOCK = 288  # holds all the windows of one shape on 63 cells
 _NULL_BLOCK = 32
 # A tail this small is given by its bound, since the default draws would hardly ever reach it.
 _BEYOND_ALL_DRAWS = 0.1 / DEFAULT_DRAWS
@@ -78,19 +73,19 @@ def _means_by_product(prior: Float[Array, "... n"], terms: Sequence[jax.Array]) 
     return [jnp.transpose(own @ prior.T) for own in terms]
 
 
-def _means_in_one_sweep(prior: Float[Array, " n"], terms: Sequence[jax.Array]) -> Sequence[jax.Array]:
+def means_in_one_sweep(prior: Float[Array, " n"], terms: Sequence[jax.Array]) -> Sequence[jax.Array]:
     """The same, with no term stored. That is faster as the studies compile it, and slower otherwise."""
     weighted, zeros = [own * prior[None] for own in terms], [np.zeros((), prior.dtype)] * len(terms)
     return jax.lax.reduce(weighted, zeros, lambda sums, new: list(map(jnp.add, sums, new)), (1,))
 
 
-class _Pooling(NamedTuple):
+class Pooling(NamedTuple):
     selects: bool
     means: Callable[[Array, Sequence[jax.Array]], Sequence[jax.Array]] = _means_by_product
 
 
-def _at_both_signs(
-    pooling: _Pooling, prior: Float[Array, "... n"], z: Float[jax.Array, "draws n"]
+def at_both_signs(
+    pooling: Pooling, prior: Float[Array, "... n"], z: Float[jax.Array, "draws n"]
 ) -> list[Array]:
     """√W at z and at −z, each with a selection of its own. The draws are the last axis."""
 
@@ -109,7 +104,7 @@ def _at_both_signs(
 
 
 def _of_draws(prior: jax.Array, z: jax.Array) -> jax.Array:
-    return jnp.asarray(_at_both_signs(_Pooling(selects=True), prior, z)[0])
+    return jnp.asarray(at_both_signs(Pooling(selects=True), prior, z)[0])
 
 
 @program("plan", "pooling")
@@ -120,10 +115,9 @@ def _law(
     observed: Array,
     level: Scalar,
     plan: Plan,
-    pooling: _Pooling,
-    stock: Stock | None = None,
+    pooling: Pooling,
 ) -> Law:
-    return simulate_law(key, plan, root, prior, partial(_at_both_signs, pooling), observed, level, stock)
+    return simulate_law(key, plan, root, prior, partial(at_both_signs, pooling), observed, level)
 
 
 def _host_law(question: Question, root: Array, prior: Array, observed: Array, level: Scalar) -> Law:
@@ -133,8 +127,8 @@ def _host_law(question: Question, root: Array, prior: Array, observed: Array, le
     if prior.ndim > 1:
         prior, observed, nulls = padded(prior, _NULL_BLOCK), padded(observed, _NULL_BLOCK), slice(len(prior))
     key, plan = question.key, question.plan
-    pooling = _Pooling(question.selects, _means_by_product if prior.ndim > 1 else _means_in_one_sweep)
-    law = to_host(_law(key, root, prior, observed, level, plan, pooling, stock_for(key, plan, root.shape[1])))
+    pooling = Pooling(question.selects, _means_by_product if prior.ndim > 1 else means_in_one_sweep)
+    law = to_host(_law(key, root, prior, observed, level, plan, pooling))
     return Law(law.single[nulls], law.both[nulls])
 
 
@@ -159,33 +153,46 @@ def _selected(
     return prior / prior.sum(-1, keepdims=True).clip(min=1e-100)
 
 
-def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
-    values, loadings = slacks.estimates
-    z = spread(scores, loadings).z_scores(values, slacks.floor)
-    xp, root = array_module(z), slacks.root
+class Pooled(NamedTuple):
+    """The observed statistic."""
+
+    z: Float[Array, "... n"]
+    prior: Float[Array, "... n"]  # after selection
+    statistic: Float[Array, "..."]
+    terms: Float[Array, "... n"]  # the logarithm of each window's
+    price: float  # the factor on its p-value
+
+
+def pooled(question: Question, evidence: Evidence) -> Pooled:
+    z = evidence.z
+    xp = array_module(z)
     if xp is np and np.isnan(z).any():
         raise ValueError(OUT_OF_RANGE)
-    if root is None or xp is not np:
-        root = loadings @ matrix_root(scores.for_draws)
-    narrow = canonical_root(root) if slacks.root is None else slacks.root
-    each_z = xp.broadcast_to(z, slacks.prior.shape)
-    prior, price = (
-        _selected(question, slacks.prior, each_z),
-        constants.SELECTION_PRICE if question.selects else 1.0,
-    )
-    statistic, terms = _statistic(each_z, prior)
-    observed, level = root_or_zero(statistic), question.alpha / price
+    z, prior = xp.broadcast_arrays(z, evidence.prior)
+    prior = _selected(question, prior, z)
+    return Pooled(z, prior, *_statistic(z, prior), constants.SELECTION_PRICE if question.selects else 1.0)
+
+
+def _traced_law(question: Question, *arrays: Array) -> Law:
+    simulated = partial(_law, plan=question.plan, pooling=Pooling(question.selects))
+    return mapped_in_turn(simulated)(question.key, *without_gradient(arrays))
+
+
+def pooled_verdict(question: Question, evidence: Evidence, sensitive_root: Array | None = None) -> Verdict:
+    """`sensitive_root` carries the gradient of the covariance, if the evidence's own root does not."""
+    z, prior, statistic, terms, price = pooled(question, evidence)
+    xp, observed, level = array_module(z), root_or_zero(statistic), question.alpha / price
     bound = tail_bound(observed, prior)
-    if xp is np:
-        # A curtailed plan draws until the tail is sure to reach this, which at zero takes one batch.
-        to_reach = level * bool(np.any(bound > min(_BEYOND_ALL_DRAWS, level / 100)))
-        law = _host_law(question, narrow, prior, observed, to_reach)
-        tail, quantile = law.tail(observed), law.quantile(level)
-    else:
-        law = _law(question.key, narrow, prior, observed, level, question.plan, _Pooling(question.selects))
+    # A curtailed plan draws until the tail is sure to reach this, which at zero takes one batch.
+    to_reach = level * xp.any(bound > xp.minimum(_BEYOND_ALL_DRAWS, level / 100))
+    directions = evidence.directions
+    law = (_host_law if xp is np else _traced_law)(question, directions, prior, observed, to_reach)
+    tail, quantile = law.tail(observed), law.quantile(level)
+    if xp is not np:
+        root = directions if sensitive_root is None else sensitive_root
         of_draws, sampling = Statistic(_of_draws, two_sided=False), Sampling(question.key, root, prior)
-        tail = with_tail_gradient(of_draws, sampling, observed, law.tail(observed))
-        quantile = with_quantile_gradient(of_draws, sampling, level, law.quantile(level))
+        tail = with_tail_gradient(of_draws, sampling, observed, tail)
+        quantile = with_quantile_gradient(of_draws, sampling, level, quantile)
     beyond_the_draws = law.exceeding(observed) < 1 + 1e-9
     tail = xp.where(beyond_the_draws, xp.minimum(tail, bound), tail)
     rejected = (statistic > quantile**2)[..., None]
@@ -202,6 +209,6 @@ def pooled_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdic
             statistic.shape, xp.where(xp.isnan(z).any(), Status.INVALID_INPUT, Status.OK), np.int32
         ),
         flagged=decisive | (rejected & (terms >= terms.max(-1, keepdims=True))),  # or else the strongest
-        z=each_z,
+        z=z,
         decisive=decisive,
     )

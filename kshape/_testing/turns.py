@@ -16,10 +16,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
-from kshape._testing.evidence import Slacks, Verdict
+from kshape._testing.evidence import Evidence, Verdict
 from kshape._testing.hypotheses import Question
 from kshape._testing.pooled import pooled_verdict
-from kshape._uncertainty import Scores
 
 
 class Extents(NamedTuple):
@@ -61,13 +60,16 @@ def _opposite_priors(
     return np.concatenate(priors)
 
 
-def _one_curve(
-    question: Question, slacks: Slacks, scores: Scores, extents: Extents, cells: int
-) -> tuple[Verdict, Turn]:
-    prior = np.asarray(slacks.prior)
-    own = _priors(prior, extents, extents.early, cells)
-    opposite = _opposite_priors(prior, extents, cells)
-    every = pooled_verdict(question, slacks._replace(prior=np.concatenate([own, opposite])), scores)
+def turn_priors(prior: Float[np.ndarray, " n"], extents: Extents) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each null in the union that makes the shape, and likewise for the opposite shape."""
+    cells = int(extents.last.max()) + 1
+    return _priors(prior, extents, extents.early, cells), _opposite_priors(prior, extents, cells)
+
+
+def _one_curve(question: Question, evidence: Evidence, extents: Extents) -> tuple[Verdict, Turn]:
+    own, opposite = turn_priors(np.asarray(evidence.prior), extents)
+    cells = len(own)
+    every = pooled_verdict(question, evidence._replace(prior=np.concatenate([own, opposite])))
     pvalues, reverse = np.split(np.asarray(every.pvalue), [cells])
     best = np.lexsort((every.statistic[:cells], -pvalues))[0]
     plausible = np.flatnonzero(pvalues >= question.alpha)
@@ -77,11 +79,9 @@ def _one_curve(
     return jax.tree.map(lambda field: field[best], every), turn
 
 
-def decide_turns(
-    question: Question, slacks: Slacks, scores: Scores, extents: Extents
-) -> tuple[Verdict, dict[int, Turn]]:
-    """For slacks on the host. Several curves are tested jointly by Bonferroni's rule."""
-    lines, cells = np.unique(extents.line[extents.line >= 0]), int(extents.last.max()) + 1
+def decide_turns(question: Question, evidence: Evidence, extents: Extents) -> tuple[Verdict, dict[int, Turn]]:
+    """For evidence on the host. Several curves are tested jointly by Bonferroni's rule."""
+    lines = np.unique(extents.line[extents.line >= 0])
     if not len(lines):
         raise ValueError(
             "a turn needs at least two distinct values of x at comparable values of the other regressors"
@@ -92,9 +92,7 @@ def decide_turns(
     flagged, decisive = np.zeros((2, len(z)), bool)
     for line in lines:
         rows = extents.line == line
-        verdict, turn = _one_curve(
-            each, slacks.only(rows), scores, Extents(*(own[rows] for own in extents)), cells
-        )
+        verdict, turn = _one_curve(each, evidence.only(rows), Extents(*(own[rows] for own in extents)))
         z[rows], flagged[rows], decisive[rows] = verdict.z, verdict.flagged, verdict.decisive
         verdicts.append(verdict)
         turns[int(line)] = turn

@@ -23,10 +23,11 @@ from kshape._base.arrays import (
 )
 from kshape._base.compiling import program
 from kshape._base.errors import Status
-from kshape._base.pytree import with_attribute
+from kshape._base.pytree import with_attributes
 from kshape._fitting import Fit, Model, grid_caution, model_of, predict, report_cautions
 from kshape._uncertainty.estimates import Estimates, Scores, derivative_of, in_float_range
 from kshape._uncertainty.law import Law, simulate_law
+from kshape._uncertainty.moments import WindowMoments
 from kshape._uncertainty.roots import canonical_root, matrix_root
 from kshape._uncertainty.scores import fit_scores, with_smoothing_bias
 from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan
@@ -43,7 +44,7 @@ class Band(NamedTuple):
     std_error: Float[Array, " n"]
 
 
-@with_attribute("caution")
+@with_attributes("caution")
 class FitBand(Band):
     """A `Band`. Beside its fields, `caution` holds `Caution` bits."""
 
@@ -71,13 +72,25 @@ def _critical_value(key: Key, plan: Plan, root: Float[Array, "n k"], alpha: Scal
     return nan_unless((alpha > 0) & (alpha < 1), quantile)
 
 
-def band(key: Key, estimates: Estimates, scores: Scores, alpha: Scalar, plan: Plan) -> Band:
-    critical = _critical_value(key, plan, estimates.loadings @ matrix_root(scores.for_draws), alpha)
-    errors = spread(scores, estimates.loadings)
-    half_width = errors.half_width(critical)
-    return Band(
-        estimates.values, estimates.values - half_width, estimates.values + half_width, errors.std_error
+class Derivative(NamedTuple):
+    """A function, or one of its derivatives, on a grid."""
+
+    values: Float[Array, "... n"]
+    moments: WindowMoments
+    loadings: Float[Array, "... n k"]
+    covariance: Float[Array, "... k k"]  # with the loadings, it gives the correlations of the errors
+
+
+def with_errors(estimates: Estimates, scores: Scores) -> Derivative:
+    return Derivative(
+        estimates.values, spread(scores, estimates.loadings), estimates.loadings, scores.for_draws
     )
+
+
+def band(key: Key, derivative: Derivative, alpha: Scalar, plan: Plan) -> Band:
+    values, moments, loadings, covariance = derivative
+    half_width = moments.half_width(_critical_value(key, plan, loadings @ matrix_root(covariance), alpha))
+    return Band(values, values - half_width, values + half_width, moments.std_error)
 
 
 @partial(jax.jit, static_argnums=(4, 5))
@@ -85,7 +98,7 @@ def _fit_band(
     key: Key, model: Model, scores: Scores, grid: Array, order: MultiIndex, plan: Plan, alpha: Scalar
 ) -> FitBand:
     estimates = derivative_of(model, grid, order)
-    found = band(key, estimates, with_smoothing_bias(model, scores), alpha, plan)
+    found = band(key, with_errors(estimates, with_smoothing_bias(model, scores)), alpha, plan)
     caution = grid_caution(model, grid, order, estimates.loadings, found.std_error, level_matters=True)
     usable = in_float_range(model, estimates, caution)
     return FitBand(*(nan_unless(usable, field) for field in found), caution=caution)  # type: ignore[call-arg]

@@ -1,13 +1,12 @@
 """The covariance of scores that are correlated within clusters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from kshape._base import checks
 from kshape._base.arrays import (
@@ -16,27 +15,25 @@ from kshape._base.arrays import (
     is_concrete,
     jit_unless_on_host,
     nan_unless,
-    to_host,
 )
 from kshape._fitting import Block, Rows
-from kshape._uncertainty.dependence import MAX_KEPT_UNITS, Independent, zero_covariance
+from kshape._uncertainty.dependence import MOST_POCKETS, pocketed, pockets, zero_covariance
 from kshape._uncertainty.estimates import Scores
-from kshape._uncertainty.scorers import RowTerms, Scorer, Summed
-
-_SWEPT_UNITS = 1024
-_MAX_INTERSECTIONS = 2**17
+from kshape._uncertainty.scorers import RowTerms, Scorer
 
 
 def _cluster_step(scorer: Scorer, totals: RowTerms, block: Block) -> tuple[RowTerms, None]:
-    codes, extras = block.extras
-    terms = scorer.terms(block._replace(extras=extras)).times(block.counts)
-    return jax.tree.map(lambda total, part: jnp.asarray(total).at[codes].add(part), totals, terms), None
+    terms = scorer.terms(block).times(block.counts)
+    return jax.tree.map(
+        lambda total, part: jnp.asarray(total).at[block.extras].add(part), totals, terms
+    ), None
 
 
 @jit_unless_on_host
 def _cluster_scores(scorer: Scorer, totals: RowTerms) -> Scores:
     units = scorer.corrected(totals, summed=True)
-    return Scores(units.T @ units / scorer.n_obs, scorer.n_obs, (totals.weight > 0).sum(), units)
+    held = pocketed(pockets(scorer, len(units)), np.arange(len(units)), units)
+    return Scores(units.T @ units / scorer.n_obs, scorer.n_obs, (totals.weight > 0).sum(), held)
 
 
 class _Sweep(NamedTuple):
@@ -45,91 +42,49 @@ class _Sweep(NamedTuple):
     code: Int[jax.Array, ""]  # of that cluster
     unfinished: RowTerms  # its sums so far, as one row
     total: Float[Array, "k k"]
-    units: Float[Array, "units k"]  # the first ones
+    held: Float[Array, "pockets k"]
 
 
 def _sweep_step(scorer: Scorer, sweep: _Sweep, block: Block) -> tuple[_Sweep, None]:
-    (codes, extras), slots = block.extras, jnp.arange(len(block.obs) + 1)
+    codes, slots = block.extras, jnp.arange(len(block.obs) + 1)
     start = jax.tree.map(
         lambda zero, part: jnp.asarray(zero).at[:1].set(part), scorer.zeros(len(slots)), sweep.unfinished
     )
-    sums, _ = _cluster_step(scorer, start, block._replace(extras=(codes - sweep.code, extras)))
+    sums, _ = _cluster_step(scorer, start, block._replace(extras=codes - sweep.code))
     last = codes[-1] - sweep.code
     units = scorer.corrected(sums, summed=True) * (slots < last)[:, None]
-    kept = jnp.asarray(sweep.units).at[sweep.code + slots].add(units, mode="drop")
-    return _Sweep(
-        codes[-1], jax.tree.map(lambda part: part[last][None], sums), sweep.total + units.T @ units, kept
-    ), None
+    unfinished = jax.tree.map(lambda part: part[last][None], sums)
+    held = pocketed(sweep.held, sweep.code + slots, units)
+    return _Sweep(codes[-1], unfinished, sweep.total + units.T @ units, held), None
 
 
-def _swept_scores(scorer: Scorer, rows: Rows, codes: Int[Array, " rows"], extras: PyTree) -> Scores:
+def _swept_scores(scorer: Scorer, rows: Rows, codes: Int[Array, " rows"]) -> Scores:
     """Under a trace the number of clusters is unknown, and room for one a row would take too much memory."""
-    start = _Sweep(
-        jnp.zeros((), codes.dtype),
-        scorer.zeros(1),
-        zero_covariance(scorer),
-        scorer.zeros(_SWEPT_UNITS).scores,
-    )
-    sweep = rows.fold(_sweep_step, scorer, start, (codes, extras)).total
+    first = jnp.zeros((), codes.dtype)
+    start = _Sweep(first, scorer.zeros(1), zero_covariance(scorer), pockets(scorer, rows.size))
+    sweep = rows.fold(_sweep_step, scorer, start, codes).total
     last = scorer.corrected(sweep.unfinished, summed=True)
-    units = jnp.asarray(sweep.units).at[sweep.code].add(last[0], mode="drop") * (sweep.code < _SWEPT_UNITS)
-    return Scores((sweep.total + last.T @ last) / scorer.n_obs, scorer.n_obs, sweep.code + 1, units)
+    held = pocketed(sweep.held, sweep.code[None], last)
+    return Scores((sweep.total + last.T @ last) / scorer.n_obs, scorer.n_obs, sweep.code + 1, held)
 
 
 @dataclass(frozen=True)
 class Clustered:
     codes: Int[Array, " rows"]  # from 0; all zero if traced labels were invalid
 
-    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
-        if isinstance(scorer, Summed) or is_concrete(self.codes):
-            return self._by_cluster(scorer, rows, extras)
+    def scores(self, scorer: Scorer, rows: Rows) -> Scores:
+        if is_concrete(self.codes):  # room for a power of two, so that similar samples share compiled code
+            return self._by_cluster(scorer, rows, max(64, 1 << int(self.codes.max()).bit_length()))
         order = jnp.argsort(self.codes)
-        if rows.size > MAX_KEPT_UNITS and (in_order := rows.reordered(order)) is not None:
-            scores = _swept_scores(
-                scorer, in_order, *jax.tree.map(lambda leaf: leaf[order], (self.codes, extras))
-            )
+        if rows.size > MOST_POCKETS and (in_order := rows.reordered(order)) is not None:
+            scores = _swept_scores(scorer, in_order, self.codes[order])
         else:
-            scores = self._by_cluster(scorer, rows, extras)
+            scores = self._by_cluster(scorer, rows, rows.size)
         return scores._replace(covariance=nan_unless(self.codes.max() > 0, scores.covariance))
 
-    def _by_cluster(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree) -> Scores:
-        capacity = rows.size
-        if is_concrete(self.codes):  # a power of two, so that similar samples share compiled code
-            capacity = max(64, 1 << int(self.codes.max()).bit_length())
-        if isinstance(scorer, Summed):
-            scores = _cluster_scores(
-                scorer.scorer, scorer.totals(np.asarray(self.codes), int(self.codes.max()) + 1)
-            )
-        else:
-            totals = rows.fold(_cluster_step, scorer, scorer.zeros(capacity), (self.codes, extras)).total
-            scores = _cluster_scores(scorer, totals)
-        return scores if min(capacity, rows.size) <= MAX_KEPT_UNITS else scores._replace(units=None)
-
-    def describe(self, scores: Callable[[], Scores]) -> str:
-        return f"clustered, {int(scores().n_units):,} clusters"
-
-
-@dataclass(frozen=True)
-class TwoWay:
-    """Rows may be correlated if they share a cluster in either way (Cameron, Gelbach and Miller)."""
-
-    codes: Int[np.ndarray, "rows 2"]
-
-    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
-        first, second = self.codes.T
-        pairs, both = coded_labels(first * (second.max() + 1) + second)
-        # Taking away less than the intersections' covariance errs on the safe side, and needs no memory.
-        overlap = Clustered(both) if len(pairs) <= _MAX_INTERSECTIONS else Independent()
-        parts = [Clustered(first), Clustered(second), overlap]
-        one, other, common = (to_host(part.scores(scorer, rows, extras)) for part in parts)
-        covariance = one.covariance + other.covariance - common.covariance
-        return Scores(covariance, one.n_obs, min(one.n_units, other.n_units), None, ways=(one, other))
-
-    def describe(self, scores: Callable[[], Scores]) -> str:
-        return (
-            "clustered two ways, "
-            + " and ".join(f"{int(way.n_units):,}" for way in scores().ways)
-            + " clusters"
+    def _by_cluster(self, scorer: Scorer, rows: Rows, capacity: int) -> Scores:
+        return _cluster_scores(
+            scorer, rows.fold(_cluster_step, scorer, scorer.zeros(capacity), self.codes).total
         )
 
 

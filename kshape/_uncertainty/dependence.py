@@ -1,32 +1,26 @@
-"""The covariance of the scores: over independent rows here, and over `clusters` or time (`serial`).
+"""The covariance of a fit's scores: over independent rows here, and over `clusters` or time (`serial`).
 
 Each kind of dependence sums the outer products of *units*: single rows, clusters, or the moving sums whose
 squares make up Bartlett's estimator.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Protocol
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int
 
-from kshape._base.arrays import (
-    Array,
-)
+from kshape._base.arrays import Array, on_host, totals
 from kshape._fitting import Block, Rows
 from kshape._uncertainty.estimates import Scores
-from kshape._uncertainty.scorers import Scorer, Summed
+from kshape._uncertainty.scorers import Scorer
 
-# Units are kept, to estimate degrees of freedom, up to this many. Past it, they are taken as infinite.
-MAX_KEPT_UNITS = 8192
+MOST_POCKETS = 8192
+_POCKET_STEP = 256  # so that similar samples share compiled code
 
 
-class Dependence(Protocol):
-    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
-        """`extras` reach the scorer as `block.extras`."""
-
-    def describe(self, scores: Callable[[], Scores]) -> str: ...
+class ScoreDependence(Protocol):
+    def scores(self, scorer: Scorer, rows: Rows) -> Scores: ...
 
 
 def zero_covariance(scorer: Scorer) -> Float[np.ndarray, "k k"]:
@@ -34,22 +28,30 @@ def zero_covariance(scorer: Scorer) -> Float[np.ndarray, "k k"]:
     return np.zeros((width, width))
 
 
-def _row_step(keep: bool, scorer: Scorer, total: Array, block: Block) -> tuple[Array, Array | None]:
+def pockets(scorer: Scorer, units: int) -> Float[np.ndarray, "pockets k"]:
+    """Room for the units' scores, from which their skewness and degrees of freedom are estimated.
+
+    Where there are more units than pockets, distant ones share a pocket. The cumulants of independent terms
+    add up, so the pockets have the same skewness and kurtosis in total as the units.
+    """
+    return scorer.zeros(min(units + -units % _POCKET_STEP, MOST_POCKETS)).scores
+
+
+def pocketed(held: Float[Array, "pockets k"], numbers: Int[Array, " units"], units: Array) -> Array:
+    if on_host(held, numbers, units):
+        return held + totals(units.T, numbers % len(held), len(held)).T
+    return jnp.asarray(held).at[numbers % len(held)].add(units)
+
+
+def _row_step(scorer: Scorer, carry: tuple[Array, Array], block: Block) -> tuple[tuple[Array, Array], None]:
+    total, held = carry
     units = scorer.corrected(scorer.terms(block), summed=False) * (block.counts**0.5)[:, None]
-    return total + units.T @ units, units if keep else None
-
-
-_ROW_STEPS = {keep: partial(_row_step, keep) for keep in (False, True)}
+    return (total + units.T @ units, pocketed(held, block.extras, units)), None
 
 
 class Independent:
-    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
-        if isinstance(scorer, Summed):
-            n_obs = scorer.scorer.n_obs
-            return Scores(scorer.outer_sum() / n_obs, n_obs, n_obs, None)
-        step = _ROW_STEPS[rows.size <= MAX_KEPT_UNITS]
-        total, units = rows.fold(step, scorer, zero_covariance(scorer), extras)
+    def scores(self, scorer: Scorer, rows: Rows) -> Scores:
+        numbers = np.resize(np.arange(MOST_POCKETS, dtype=np.int16), rows.size)
+        start = zero_covariance(scorer), pockets(scorer, rows.size)
+        total, units = rows.fold(_row_step, scorer, start, numbers).total
         return Scores(total / scorer.n_obs, scorer.n_obs, scorer.n_obs, units)
-
-    def describe(self, scores: Callable[[], Scores]) -> str:
-        return "heteroskedasticity-robust"

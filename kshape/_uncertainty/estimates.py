@@ -1,7 +1,7 @@
 """What every source of evidence produces: estimates, and the scores that give their errors."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,27 +32,6 @@ class Estimates(NamedTuple):
         return Estimates(factor * self.values, factor * self.loadings)
 
 
-class Noise(NamedTuple):
-    """A model of estimates that are each a mean of independent rows. The variances are those of the means."""
-
-    own: Float[np.ndarray, " k"]  # from its own rows
-    smooth: Float[np.ndarray, " k"]  # shared with its neighbours
-    nearby: Float[np.ndarray, " k"]  # shared with the nearest only
-    pooling: Float[np.ndarray, "k k"]  # how `smooth` depends on `own`
-    df: Float[np.ndarray, " k"]  # of `own`
-    skewness: Float[np.ndarray, " k"]
-    margin: float  # the relative standard error of the skewness
-
-
-class Level(NamedTuple):
-    """What a model of cluster effects says of a plain mean. It weighs all clusters alike, as the mean may
-    not."""
-
-    df: float  # that it adds to those of the robust variance
-    gamma: float  # as in `Skew`
-    rho: float
-
-
 class NullLaw(NamedTuple):
     """The law of one unit's scores under the null, if it is known."""
 
@@ -67,31 +46,22 @@ class Scores(NamedTuple):
     covariance: Float[Array, "k k"]
     n_obs: Scalar
     n_units: Scalar  # independent rows or clusters
-    units: Float[Array, "units k"] | None  # their scores, if they are few
+    units: Float[Array, "units k"] | None  # their scores, see `dependence.pockets`
     lag: int | Array | None = None
     autocovariances: Float[Array, "2 k k"] | None = None  # at lags 0 and 1
     under_null: Float[Array, "k k"] | None = None  # a second covariance, below which no variance is taken
-    working: Float[Array, "k k"] | None = None  # a simple model's, which counts most where units are few
-    working_df: float = 0.0  # what that model adds to a variance's degrees of freedom where they agree
-    working_is_floor: bool = False  # that model leaves out the dependence, so no excess over it is chance
-    periods: Float[Array, "rows k"] | None = None  # with a lag, the scores of single rows, if they are few
+    periods: Float[Array, "rows k"] | None = None  # with a lag, the same for single rows
     of_fit: bool | Array = False  # the estimates are a penalised fit's own, and not plain means
-    noise: Noise | None = None  # if set, `covariance` holds its smooth variances, and no units are needed
-    ways: tuple[Any, ...] = ()  # with two-way clusters, the `Scores` of each way alone
-    level: Level | None = None
     null_law: NullLaw | None = None  # goes with `under_null`
 
     @property
     def for_draws(self) -> Float[Array, "k k"]:
         """What the correlations of simulated errors come from."""
-        own = [way.covariance for way in self.ways] or [self.covariance]
-        first, *others = (matrix for matrix in (*own, self.under_null, self.working) if matrix is not None)
-        return sum(others, first)
+        return self.covariance if self.under_null is None else self.covariance + self.under_null
 
     def plus(self, covariance: Float[Array, "k k"]) -> "Scores":
         """With a further error, independent of the scores."""
-        ways = tuple(way.plus(covariance) for way in self.ways)
-        return self._replace(covariance=self.covariance + covariance, ways=ways)
+        return self._replace(covariance=self.covariance + covariance)
 
     def _mapped(self, along_last_axis: Callable[[Array], Array]) -> "Scores":
         def both_sides(matrix: Array) -> Array:
@@ -104,21 +74,11 @@ class Scores(NamedTuple):
             periods=jax.tree.map(along_last_axis, self.periods),
             autocovariances=jax.tree.map(both_sides, self.autocovariances),
             under_null=jax.tree.map(both_sides, self.under_null),
-            working=jax.tree.map(both_sides, self.working),
-            ways=tuple(way._mapped(along_last_axis) for way in self.ways),
             null_law=law and law._replace(outcomes=np.asarray(along_last_axis(law.outcomes))),
         )
 
-    def projected(self, loadings: Float[Array, "new k"]) -> "Scores":
-        """Those of `loadings @ scores`."""
-        return self._mapped(lambda scores: scores @ loadings.T)
-
     def selected(self, which: slice | Bool[np.ndarray, " k"]) -> "Scores":
         return self._mapped(lambda scores: scores[..., which])
-
-    def leading(self, size: int) -> "Scores":
-        """Those of the first `size` scores."""
-        return self.selected(slice(size))
 
 
 @program("order", small=True)

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base.arrays import Array, Key, Scalar, array_module
-from kshape._uncertainty.normals import Stock, normals_of
 from kshape._uncertainty.simulation import Draws, Plan, simulate
 
 _BINS, _TOP = 1024, 8.0  # statistics are on the scale of a standard normal
@@ -68,7 +67,6 @@ def simulate_law(
     statistics: Callable[..., Sequence[Array]],
     observed: Float[Array, "..."],
     level: Scalar = 1.0,
-    stock: Stock | None = None,
 ) -> Law:
     """The law of `statistics(prior, z)`, which gives its values at z and −z, for z = root @ normals,
     standardised.
@@ -82,7 +80,7 @@ def simulate_law(
     first_bins = _BINS * np.arange(observed.size).reshape(*observed.shape, 1)
 
     def tally(directions: jax.Array, prior: Array | None, draws: Draws) -> Law:
-        normals = normals_of(draws, len(directions), stock)
+        normals = draws.normals(len(directions))
         values = jnp.stack(statistics(prior, jnp.matmul(normals, directions, precision="highest")))
         bins = jnp.clip(values * (_BINS / _TOP), 0, _BINS - 1).astype(int) + first_bins[None]
         counts = (

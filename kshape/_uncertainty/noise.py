@@ -1,183 +1,141 @@
-"""The noise of means over cells of independent rows: a variance that is smooth where the data allow.
+"""The noise of the cells' means, if their rows are independent.
 
 A few rows estimate their own variance badly, and give zero where a rare outcome never occurs. Neighbouring
-cells therefore share their variances, at bandwidths weighted by how well they predict held-out cells.
+cells therefore pool their variances, as widely as the data allow.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from kshape._base import constants
-from kshape._base.remembering import remembered
-from kshape._uncertainty.estimates import Noise
+from kshape._base.arrays import Array, array_module, quotient
+from kshape._uncertainty.influence import Influence, Layout
 from kshape._uncertainty.skewness import beyond_chance
 
-_TINY = 1e-290
+_TINY = 1e-40  # a variance that is zero, for outcomes of size 1
 
 
-class CellMoments(NamedTuple):
-    """Of the noise of one row, in each cell."""
+class Noise(NamedTuple):
+    """Apart from the first two, its variances are those of the cells' means."""
 
-    variance: Float[np.ndarray, " cells"]
-    third: Float[np.ndarray, " cells"]
-    fourth: Float[np.ndarray, " cells"]
-    df: Float[np.ndarray, " cells"]  # of the variance; 0 in an empty cell
-    exposure: Float[np.ndarray, " cells"]  # the variance of the cell's mean, over that of a row
-    cubed_exposure: Float[np.ndarray, " cells"]  # likewise for the third moment
+    squares: Float[Array, "... rows"]  # each row's own estimate of its variance
+    relative: Float[Array, "... rows"] | float  # the variance that its weight suggests, up to a factor
+    own: Float[Array, "... cells"]
+    own_df: Float[Array, "... cells"]
+    pooled: Float[Array, "... cells"]
+    pooled_df: Float[Array, "... cells"]
+    skewness: Float[Array, "... cells"]
+    estimated: Float[Array, "... cells"]  # 0 where the null dictates the variance, and otherwise 1
 
 
-def _scale_by_weight(
-    residuals: Float[np.ndarray, " rows"], weight: Float[np.ndarray, " rows"], counts: np.ndarray | None
-) -> Float[np.ndarray, " rows"]:
-    """Each row's relative standard deviation, as a power of its weight.
+def _sum(values: Float[Array, "... n"]) -> Float[Array, "... 1"]:
+    return values.sum(-1, keepdims=True)
 
-    Without it, a cell that holds a heavy row would borrow the variance of light ones.
+
+def _power_of_weight(weight: Array, squares: Array, say: Float[Array, " rows"]) -> Float[Array, "... 1"]:
+    """The p for which `squares` go as weight^p, by Fisher's scoring in which each row has its `say`."""
+    xp, say = array_module(weight, squares), say / say.sum()
+    log_weight = xp.log(weight) - say @ xp.log(weight)
+    power, spread = 0.0, say @ log_weight**2 + 1e-9
+    for _ in range(3):
+        ratio = say * squares * xp.exp(-power * log_weight)
+        power = (power + quotient(_sum(ratio * log_weight), _sum(ratio)) / spread).clip(-2.0, 2.0)
+    return power
+
+
+def _deviations(influence: Influence) -> tuple[Array, Array, Array | float]:
+    """Each row's deviation in its cell, the share of its variance that is in it, and its relative variance.
+
+    With weights, that variance is a power of the weight. Deviations are then taken about each cell's most
+    precise mean: about the weighted one, a heavy row would hide its own noise.
     """
-    mean, squares, log_weight = partial(np.average, weights=counts), residuals * residuals, np.log(weight)
-    log_weight -= mean(log_weight)
-    spread, power = mean(log_weight**2), 0.0
-    if spread < 1e-12 or not squares.any():
-        return np.ones(len(weight))
-    for _ in range(4):  # Fisher's scoring, for a gamma law with a log link
-        ratio = squares * np.exp(-power * log_weight)
-        pull = (ratio / mean(ratio) - 1) * log_weight / spread
-        power = np.clip(power + mean(pull), -2.0, 2.0)
-    rows = len(weight) if counts is None else counts.sum()
-    scale = np.exp(beyond_chance(power, mean(pull**2) / rows) / 2 * log_weight)
-    return scale * np.sqrt(mean(weight**2) / mean((weight * scale) ** 2))
+    layout, residuals = influence.estimator.layout, influence.residuals
+    if (weight := layout.weight) is None:
+        return residuals, (1 - quotient(1.0, layout.cell_mass))[layout.cell], 1.0
+
+    def centred(relative: Array | float) -> tuple[Array, Array]:
+        share = 1 / relative / layout.of_rows(layout.total(layout.counts / relative))
+        mean = layout.of_rows(layout.total(layout.counts * share * residuals))
+        return residuals - mean, (1 - share) * (share < 1 - 1e-9)
+
+    relative: Array | float = 1.0
+    for _ in range(2):
+        deviation, centring = centred(relative)
+        # Heavy rows matter most, and may be noisier than the power that suits the many light ones says.
+        squares = quotient(deviation**2, centring)
+        powers = (_power_of_weight(weight, squares, say) for say in (layout.counts, layout.mass))
+        relative = weight ** array_module(weight, residuals).maximum(*powers)
+    return *centred(relative), relative
 
 
-def cell_moments(
-    residuals: Float[np.ndarray, " rows"],
-    cell: Int[np.ndarray, " rows"],
-    cells: int,
-    weight: np.ndarray | None,
-    counts: np.ndarray | None,
-) -> CellMoments:
-    """Taken about each cell's own mean, which frees them of a fit's slow errors. Cell −1 is passed over."""
-    slot = cell + 1
-
-    def total(values: np.ndarray | None) -> np.ndarray:
-        if counts is not None:
-            values = counts if values is None else counts * values
-        return np.bincount(slot, values, cells + 1)
-
-    def centred(precision: np.ndarray | None) -> np.ndarray:
-        """Not by the weights, or a heavy row would hide its own noise."""
-        sums = total(residuals if precision is None else precision * residuals)
-        return residuals - np.where(rows > 1, sums / total(precision).clip(min=_TINY), 0.0)[slot]
-
-    rows = total(None)
-    deviation = centred(None)
-    w1 = w2 = s2 = s3 = s4 = information = rows.clip(min=_TINY)
-    if weight is not None:  # sums of powers of w, and of s: w times the row's standard deviation
-        scale = np.ones(len(weight))
-        for _ in range(3):
-            leverage = (rows > 1)[slot] * scale**-2 / total(scale**-2)[slot]
-            scale = _scale_by_weight(deviation / np.sqrt((1 - leverage).clip(min=0.01)), weight, counts)
-            deviation = centred(scale**-2)
-        deviation, s = weight * deviation, weight * scale
-        powers = (weight, weight**2, s**2, s**2 * s, (s**2) ** 2, scale**-2)
-        w1, w2, s2, s3, s4, information = (total(own).clip(min=_TINY) for own in powers)
-    squares = deviation * deviation
-    # The share of the variance that centring leaves.
-    kept = np.where(rows > 1, 1 - w2 / s2 / information, 1.0).clip(min=0.01)
-    kept_third = np.where(rows > 2, kept * (1 - 2 / rows.clip(min=3)), np.inf)
-    moments = CellMoments(
-        variance=total(squares) / (s2 * kept),
-        third=total(squares * deviation) / (s3 * kept_third),
-        fourth=total(squares * squares) / (s4 * kept**2),
-        df=(rows > 0) * kept * s2 * (s2 / s4),
-        exposure=(rows > 0) * s2 / w1 / w1,
-        cubed_exposure=(rows > 0) * s3 / w1.clip(min=1e-90) ** 3,
-    )
-    return CellMoments(*(field[1:] for field in moments))
-
-
-@remembered
-def _kernels(
-    position: Float[np.ndarray, " cells"], slab: Int[np.ndarray, " cells"]
-) -> Float[np.ndarray, "bandwidths cells cells"]:
-    """From the widest to the narrowest; across slabs, and then all but within each."""
-    distance = position[:, None] - position
-    along = np.exp(-0.5 * np.minimum((distance / np.array(constants.BANDWIDTHS)[:, None, None]) ** 2, 28.0))
-    if not slab.any():
+def _kernels(layout: Layout) -> Float[Array, "bandwidths cells cells"]:
+    """The weights of a cell's neighbours, from the widest: across all slabs, then all but within its own."""
+    xp, distance = array_module(layout.position), layout.position[:, None] - layout.position
+    along = xp.exp(-0.5 * xp.minimum((distance / np.array(constants.BANDWIDTHS)[:, None, None]) ** 2, 28.0))
+    if layout.slabs == 1:
         return along
-    return np.concatenate([along, along * np.where(slab[:, None] == slab, 1.0, 1e-3)])
+    return xp.concatenate([along, along * xp.where(layout.slab[:, None] == layout.slab, 1.0, 1e-3)])
 
 
-def _normalised(weights: np.ndarray) -> np.ndarray:
-    return weights / weights.sum(-1, keepdims=True).clip(min=_TINY)
+def _smoothed(kernels: Array, values: Float[Array, "... cells"]) -> Float[Array, "... bandwidths cells"]:
+    cells = kernels.shape[-1]
+    return (values @ kernels.reshape(-1, cells).T).reshape(*values.shape[:-1], -1, cells)
 
 
-def _averaged_smoother(
-    kernels: np.ndarray, variance: np.ndarray, df: np.ndarray
-) -> tuple[Float[np.ndarray, "cells cells"], Float[np.ndarray, " cells"]]:
-    """Each bandwidth counts by its quasi-likelihood, with every cell predicted from the others. The best
-    one's predictions come too."""
-    others = kernels * (1 - np.eye(len(df)))
-    predicted = others @ (df * variance) / (others @ df).clip(min=_TINY) + 0.01  # the variances have mean 1
-    loss = (variance / predicted + np.log(predicted)) @ df
-    best = loss.argmin()
-    dispersion = np.mean(df * (variance / predicted[best] - 1) ** 2, where=df > 0) + _TINY
-    likelihood = np.exp(-constants.BANDWIDTH_SHARPNESS * (loss - loss[best]) / dispersion)
-    return np.tensordot(likelihood / likelihood.sum(), _normalised(kernels * df), 1), predicted[best]
+def _pooled(layout: Layout, variance: Array, df: Array) -> tuple[Array, Array]:
+    """Each cell's pooled variance and its degrees of freedom, for variances of mean 1.
 
-
-def _self_reliance(
-    variance: np.ndarray, predicted: np.ndarray, chance: np.ndarray
-) -> Float[np.ndarray, " cells"]:
-    """The weight of a cell's own variance, whose squared relative error is `chance`, against its neighbours'.
-
-    The cells that know their own variance well show how far neighbours can be trusted.
+    The bandwidth is the one at which the other cells predict each cell's variance best.
     """
-    precise, misfit = chance < constants.PRECISE_VARIANCE, 2 / constants.SELF_RELIANCE
-    if precise.any():
-        errors = (2 * (variance - predicted) / (variance + predicted))[precise] ** 2
-        doubt = 2 * np.mean(chance[precise] ** 2) / precise.sum()
-        misfit = max(misfit, float(beyond_chance(np.mean(errors - chance[precise]), doubt)))
-    return misfit / (misfit + chance)
+    xp, kernels = array_module(variance), _kernels(layout)
+    others, own, own_df = kernels * (1 - np.eye(df.shape[-1])), variance[..., None, :], df[..., None, :]
+    their_sum, their_df = _smoothed(others, df * variance), _smoothed(others, df)
+    predicted = quotient(their_sum, their_df) + 1e-9
+    loss = _sum(own_df * (own / predicted + xp.log(predicted)))
+    widest_of_the_best = (loss <= loss.min(-2, keepdims=True) + 1e-6).argmax(-2)[..., None]
+    chosen = np.arange(len(kernels))[:, None] == widest_of_the_best
+    pooled = quotient(their_sum + own_df * own, their_df + own_df)
+    pooled_df = quotient((their_df + own_df) ** 2, _smoothed(kernels**2, df))
+    return (chosen * pooled).sum(-2), (chosen * pooled_df).sum(-2)
 
 
-def _skewness(third: np.ndarray, ratio: float, df: np.ndarray) -> tuple[float, float]:
-    """Of the standardised noise, and its relative standard error."""
-    terms = df * third
-    skewness = terms.sum() / df.sum() / max(ratio, 1e-100) ** 1.5
-    return float(beyond_chance(skewness, 12 / df.sum())), float(
-        min(np.linalg.norm(terms) / (abs(terms.sum()) + _TINY), 1.0)
+def cell_noise(influence: Influence) -> Noise:
+    layout, (deviation, centring, relative) = influence.estimator.layout, _deviations(influence)
+    xp, weight = array_module(deviation), 1.0 if layout.weight is None else layout.weight
+
+    def total(values: Array | float) -> Float[Array, "... cells"]:
+        return layout.cell_mass if isinstance(values, float) else layout.total(layout.counts * values)
+
+    kept = centring * influence.estimator.kept()
+    squares, scale = quotient(deviation**2, kept), weight**2 * relative
+    exposure, scores = total(scale), weight**2 * squares
+    df = total(scale * kept) * quotient(exposure, total(scale**2))
+    own = quotient(total(scores), exposure)
+    unit = quotient(_sum(df * own), _sum(df)) + _TINY
+    smooth, smooth_df = _pooled(layout, own / unit, df)
+
+    pilot = unit * smooth.clip(min=1e-12)
+    size = (quotient(_sum(df * own / pilot), _sum(df)) + _TINY) * pilot
+    # Centring in a cell of n rows leaves (1 − 1/n)(1 − 2/n) of a third moment.
+    third = quotient(
+        total(scores * weight * deviation), total(scale**1.5 * (2 * centring - 1)) * (df > 1.001)
     )
+    skewness = beyond_chance(quotient(_sum(df * third / size**1.5), _sum(df)), quotient(12.0, _sum(df)))
 
-
-def smooth_noise(
-    moments: CellMoments,
-    position: Float[np.ndarray, " cells"],
-    slab: Int[np.ndarray, " cells"],
-    least: float = 0.0,
-) -> Noise:
-    """`position` is about each cell's rank in [0, 1]. `least` is a variance that the null guarantees for a
-    row."""
-    df, exposure = moments.df, moments.exposure
-    unit = max(df @ moments.variance / df.sum(), _TINY**0.25)
-    variance, kernels = moments.variance / unit, _kernels(position, slab)
-    smoother, predicted = _averaged_smoother(kernels, variance, df)
-    pilot = (smoother @ variance).clip(min=1e-12)
-    ratio = df @ (variance / pilot) / df.sum()
-    kurtosis = df @ (moments.fourth / (unit * pilot) ** 2) / df.sum() / max(ratio, 1e-100) ** 2
-    skewness, margin = _skewness(moments.third / (unit * pilot) ** 1.5, ratio, df)
-    reliance = _self_reliance(variance, predicted, max(kurtosis - 1, 2.0) / df.clip(min=1e-100))
-    smoother = np.diag(reliance) + (1 - reliance)[:, None] * smoother
-    smooth = smoother @ moments.variance
-    smoother[smooth < least] = 0.0  # those variances are known, not estimated
-    nonzero = exposure.clip(min=_TINY**0.25)
+    # A cell of many rows needs its neighbours less.
+    reliance = df / (df + constants.SELF_RELIANCE)
+    pooled = reliance * own + (1 - reliance) * pilot
+    pooled_df = quotient(1.0, quotient(reliance**2, df) + quotient(1 - reliance**2, smooth_df))
+    of_mean = quotient(exposure, layout.cell_mass**2)
     return Noise(
-        own=exposure * moments.variance,
-        smooth=exposure * np.maximum(smooth, least),
-        nearby=exposure * (_normalised(kernels[-1] * df) @ moments.variance),
-        pooling=exposure[:, None] * smoother / nonzero,
-        df=df.clip(min=0.5),
-        skewness=skewness * moments.cubed_exposure / nonzero**1.5,
-        margin=margin,
+        squares=squares,
+        relative=relative,
+        own=of_mean * xp.where(df > 0, own, pooled),
+        own_df=df.clip(min=0.5),
+        pooled=of_mean * xp.maximum(pooled, influence.least_variance),
+        pooled_df=pooled_df.clip(min=0.5),
+        skewness=skewness * quotient(total(scale**1.5), exposure**1.5),
+        estimated=1.0 * (pooled >= influence.least_variance),
     )

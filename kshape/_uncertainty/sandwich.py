@@ -36,7 +36,11 @@ def covariance(
     """Ω̂, the (n, n) covariance of √N·θ̂. With no options it is the paper's.
 
     Args:
-        leverage: divide each score by one minus its leverage, which undoes the fit's pull on its residuals.
+        leverage: undo the fit's pull on its residuals. Each row's score is divided by one minus its
+            leverage. With `clusters` or `hac`, the unit is a cluster or a moving sum of lag + 1 rows, and its
+            score has two parts. The part that comes from its mean residual is divided by 1 − h, where
+            h = s·ψ̄′(A + λI)⁻¹ψ̄ for its share s of the total weight and its mean features ψ̄. The rest is
+            divided by 1 − s. No h counts for more than 0.99, and no s for more than 0.5.
         clusters: (N,) labels; rows with the same label may be correlated.
         hac: for rows in time order, Bartlett's long-run covariance. A lag, or True to choose one.
     """

@@ -1,15 +1,15 @@
 """From rows to scores. A scorer says what each row contributes; `dependence` says how rows are summed."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from kshape._base.arrays import Array, Scalar, on_host
 from kshape._base.pytree import pytree
 from kshape._fitting import Block, Model
 
-MAX_LEVERAGE = 0.99
+_MAX_LEVERAGE = 0.99
 
 
 class RowTerms(NamedTuple):
@@ -44,20 +44,6 @@ class Scorer(Protocol):
 
     def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
         """The scores of rows, or of sums of rows, with the fit's pull on them undone."""
-
-
-@runtime_checkable
-class Summed(Protocol):
-    """A faster way to the sums that folding `scorer` over the rows would give."""
-
-    @property
-    def scorer(self) -> Scorer: ...
-
-    def outer_sum(self) -> Float[np.ndarray, "k k"]:
-        """Over single rows."""
-
-    def totals(self, codes: Int[np.ndarray, " rows"], capacity: int) -> RowTerms:
-        """Of each cluster."""
 
 
 @pytree
@@ -109,7 +95,7 @@ class FitScorer:
     def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
         weight = units.weight.clip(min=1e-6)  # a moving sum over padding is not exactly zero
         leverage = (units.design[:, : self.model.basis.size] ** 2).sum(1) / (weight * self.n_obs)
-        inflation = self.inflation(self.leverage * leverage.clip(max=MAX_LEVERAGE))[:, None]
+        inflation = 1 / (1 - self.leverage * leverage.clip(max=_MAX_LEVERAGE))[:, None]
         if not summed:
             return inflation * units.scores
         # That leverage is of the unit's mean, so only its mean residual is inflated by it. With a dummy for
@@ -117,9 +103,6 @@ class FitScorer:
         between = units.design * (units.residual / weight)[:, None]
         share = self.leverage * (weight / self.n_obs).clip(max=0.5)
         return inflation * between + (units.scores - between) / (1 - share[:, None])
-
-    def inflation(self, leverage: Float[Array, " units"]) -> Float[Array, " units"]:
-        return 1 / (1 - leverage)
 
 
 @pytree

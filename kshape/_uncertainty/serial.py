@@ -1,29 +1,26 @@
 """The long-run covariance of scores in time order."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from kshape._base.arrays import (
     Array,
     Scalar,
     array_module,
     concatenated,
-    is_concrete,
     jit_unless_on_host,
     on_host,
-    to_host,
     without_gradient,
 )
+from kshape._base.errors import Caution, Doubt
 from kshape._fitting import Block, Rows
-from kshape._uncertainty.dependence import MAX_KEPT_UNITS, zero_covariance
+from kshape._uncertainty.dependence import pocketed, pockets, zero_covariance
 from kshape._uncertainty.estimates import Scores
-from kshape._uncertainty.scorers import RowTerms, Scorer, Summed
+from kshape._uncertainty.scorers import RowTerms, Scorer
 
 _AUTOMATIC_MAX_LAG = 63
 
@@ -31,31 +28,29 @@ _AUTOMATIC_MAX_LAG = 63
 class _Lagged(NamedTuple):
     autocovariances: Float[Array, "2 k k"]
     last: Float[Array, " k"]
+    held: Float[Array, "pockets k"]
+    seen: Int[Array, ""]  # rows so far
 
 
-def _autocovariance_step(
-    keep: bool, scorer: Scorer, carry: _Lagged, block: Block
-) -> tuple[_Lagged, Array | None]:
+def _autocovariance_step(scorer: Scorer, carry: _Lagged, block: Block) -> tuple[_Lagged, None]:
     scores = scorer.terms(block).times(block.counts).scores
     xp = array_module(scores)
     lagged = xp.concatenate([carry.last[None], scores[:-1]])
     products = xp.stack([scores.T @ scores, scores.T @ lagged])
-    return _Lagged(carry.autocovariances + products, scores[-1]), scores if keep else None
-
-
-_AUTOCOVARIANCE_STEPS = {keep: partial(_autocovariance_step, keep) for keep in (False, True)}
+    held = pocketed(carry.held, carry.seen + np.arange(len(scores)), scores)
+    return _Lagged(carry.autocovariances + products, scores[-1], held, carry.seen + len(scores)), None
 
 
 class _Moving(NamedTuple):
     total: Float[Array, "k k"]
     recent: RowTerms  # the latest rows, which the next moving sums reach back to
+    held: Float[Array, "pockets k"]
+    seen: Int[Array, ""]
 
 
 @jit_unless_on_host
-def _add_moving_sums(
-    scorer: Scorer, lag: int | Array, carry: _Moving, new: RowTerms
-) -> tuple[_Moving, Array]:
-    """Adds the units that end at each new row, and returns them too."""
+def _add_moving_sums(scorer: Scorer, lag: int | Array, carry: _Moving, new: RowTerms) -> _Moving:
+    """Adds the units that end at each new row."""
     kept, length = len(carry.recent.weight), len(new.weight)
     joined = concatenated([carry.recent, new])
 
@@ -69,18 +64,13 @@ def _add_moving_sums(
 
     units = scorer.corrected(jax.tree.map(moving_sum, joined), summed=True) / (lag + 1.0) ** 0.5
     recent = jax.tree.map(lambda values: values[length:], joined)
-    return _Moving(carry.total + units.T @ units, recent), units
+    held = pocketed(carry.held, carry.seen + np.arange(length), units)
+    return _Moving(carry.total + units.T @ units, recent, held, carry.seen + length)
 
 
-def _bartlett_step(
-    keep: bool, parameters: tuple[Scorer, Array], carry: _Moving, block: Block
-) -> tuple[_Moving, Array | None]:
+def _bartlett_step(parameters: tuple[Scorer, Array], carry: _Moving, block: Block) -> tuple[_Moving, None]:
     scorer, lag = parameters
-    carry, units = _add_moving_sums(scorer, lag, carry, scorer.terms(block).times(block.counts))
-    return carry, units if keep else None
-
-
-_BARTLETT_STEPS = {keep: partial(_bartlett_step, keep) for keep in (False, True)}
+    return _add_moving_sums(scorer, lag, carry, scorer.terms(block).times(block.counts)), None
 
 
 def bartlett_lag(rho: Scalar, n_obs: Scalar) -> Int[Array, ""]:
@@ -104,19 +94,18 @@ class Serial:
 
     lag: int | None  # None chooses one
 
-    def scores(self, scorer: Scorer | Summed, rows: Rows, extras: PyTree = None) -> Scores:
-        assert not isinstance(scorer, Summed), "sums by bin lose the rows' order"
-        zero, keep, n_obs = zero_covariance(scorer), rows.size <= MAX_KEPT_UNITS, scorer.n_obs
-        start = _Lagged(np.stack([zero, zero]), zero[0])
-        (autocovariances, _), periods = rows.fold(_AUTOCOVARIANCE_STEPS[keep], scorer, start, extras)
+    def scores(self, scorer: Scorer, rows: Rows) -> Scores:
+        zero, n_obs, none_seen = zero_covariance(scorer), scorer.n_obs, np.array(0)
+        start = _Lagged(np.stack([zero, zero]), zero[0], pockets(scorer, rows.size), none_seen)
+        autocovariances, _, periods, _ = rows.fold(_autocovariance_step, scorer, start).total
         lag = _automatic_lag(autocovariances, n_obs) if self.lag is None else np.array(self.lag)
         nothing = scorer.zeros(max(self.lag or 0, _AUTOMATIC_MAX_LAG) + 1)
-        carry, units = rows.fold(_BARTLETT_STEPS[keep], (scorer, lag), _Moving(zero, nothing), extras)
-        carry, past_the_end = _add_moving_sums(scorer, lag, carry, nothing)
-        if keep:  # on the host if possible, where a new length compiles nothing
-            parts = [units, past_the_end]
-            units = concatenated(to_host(parts) if is_concrete(parts) else parts)
-        return Scores(carry.total / n_obs, n_obs, n_obs, units, lag, autocovariances, periods=periods)
+        moving = _Moving(zero, nothing, pockets(scorer, rows.size + len(nothing.weight)), none_seen)
+        moving = rows.fold(_bartlett_step, (scorer, lag), moving).total
+        total, _, units, _ = _add_moving_sums(scorer, lag, moving, nothing)  # those that reach past the end
+        return Scores(total / n_obs, n_obs, n_obs, units, lag, autocovariances, periods=periods)
 
-    def describe(self, scores: Callable[[], Scores]) -> str:
-        return f"HAC, Bartlett lag {scores().lag}"
+
+def unit_root_doubt(rho: Array, periods: int) -> Doubt:
+    """Dickey and Fuller's test could then seldom tell the noise from a random walk."""
+    return Doubt(Caution.UNIT_ROOT, (rho > 0.5) & (periods * (1 - rho) < 25), rho)

@@ -27,9 +27,12 @@ T = TypeVar("T")
 class Draws(NamedTuple):
     """One batch."""
 
-    number: int | jax.Array
     key: Key
     counted: Float[jax.Array, " pairs"]  # 0 for those past the end of the plan
+
+    def normals(self, width: int) -> Float[jax.Array, "pairs width"]:
+        """Column by column, so that a column's draws do not depend on how many others there are."""
+        return jax.random.normal(self.key, (width, len(self.counted)), jnp.float32).T
 
 
 Tally = Callable[[Draws], T]  # a `Partial`, so that its arrays can be handed to devices
@@ -74,10 +77,6 @@ def typed_key(key: Key) -> Key:
     return jax.random.wrap_key_data(key, impl="threefry2x32") if is_bits else key
 
 
-def batch_key(key: Key, number: int | jax.Array) -> Key:
-    return jax.random.fold_in(key, number)
-
-
 class _Progress(NamedTuple):
     total: PyTree
     done: int | jax.Array  # in batches
@@ -86,7 +85,7 @@ class _Progress(NamedTuple):
 
 def _with_batch(plan: Plan, key: Key, tally: Tally[T], number: int | jax.Array, total: T) -> T:
     counted = (number * plan.batch + jnp.arange(plan.batch) < plan.pairs).astype(float)
-    return jax.tree.map(jnp.add, total, tally(Draws(number, batch_key(key, number), counted)))
+    return jax.tree.map(jnp.add, total, tally(Draws(jax.random.fold_in(key, number), counted)))
 
 
 def _sum_of_batches(

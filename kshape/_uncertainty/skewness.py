@@ -21,9 +21,16 @@ class Skew(NamedTuple):
 
     gamma: Scalar
     rho: Scalar
-    cautious_rho: Scalar  # used in its place where it gives the weaker evidence
-    margin: Scalar  # the relative standard error of all three
+    margin: Scalar  # the relative standard error of both
     trust: Scalar  # how much of the correction is made where it strengthens the evidence
+
+
+NO_SKEW = Skew(0.0, 0.0, 0.0, 0.0)
+
+
+def sample_skew(gamma: Scalar) -> Skew:
+    """For an estimate whose variance and skewness both come from its own units. It only weakens evidence."""
+    return Skew(gamma, gamma, constants.HIDDEN_SKEWNESS, trust=0.0)
 
 
 def beyond_chance(estimate: Scalar, variance: Scalar) -> Scalar:
@@ -45,12 +52,12 @@ def unskewed(t: Float[Array, " n"], skew: Skew) -> Float[Array, " n"]:
     xp = array_module(t, skew.gamma)
     # Mirrored so that t is negative, where positive skewness weakens the evidence.
     mirror, size = xp.where(t > 0, -1.0, 1.0), xp.minimum(xp.abs(t), 1e100)
-    gamma, rho = mirror * skew.gamma, xp.maximum(mirror * skew.rho, mirror * skew.cautious_rho)
+    gamma, rho = mirror * skew.gamma, mirror * skew.rho
     rate = (3 * rho - gamma) / 6
     factor = xp.where(rate > 0, 1 + skew.margin, skew.trust)
     bend = factor * xp.abs(rate) * size
     # A first-order correction is not relied on for more than a share of the evidence.
-    strengthening = 1 + bend / (1 + bend / (constants.MOST_STRENGTHENING * xp.maximum(skew.trust, 1.0)))
+    strengthening = 1 + bend / (1 + bend / constants.MOST_STRENGTHENING)
     corrected = size * xp.where(rate > 0, _weakening(bend), strengthening)
     shift = factor * gamma / 6 * xp.where(gamma > 0, 1.0, xp.minimum(size, 1.0))  # no evidence stays none
     return -mirror * xp.maximum(corrected - shift, 0.0)

@@ -7,6 +7,7 @@ of plain values.
 from kshape.studies._portfolios import portfolios
 from kshape.studies._regression import regression
 from kshape.studies._report import Report
+from kshape.studies._screen import ScreenReport, screen
 from kshape.studies._sdf import sdf
 
-__all__ = ["Report", "portfolios", "regression", "sdf"]
+__all__ = ["Report", "ScreenReport", "portfolios", "regression", "screen", "sdf"]

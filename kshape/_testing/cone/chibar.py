@@ -13,7 +13,7 @@ from kshape._base.arrays import Scalar
 from kshape._base.loops import fori_loop
 from kshape._testing.cone import nnls
 from kshape._testing.cone.problem import Scaled
-from kshape._uncertainty import Draws, Plan, normals_of, simulate, typed_key
+from kshape._uncertainty import Draws, Plan, simulate, typed_key
 
 _GRADIENT_BATCH, _GRADIENT_BATCHES = 1000, 20
 
@@ -65,7 +65,7 @@ def simulate_supports(key: jax.Array, scaled: Scaled, plan: Plan, solver: str, t
 
     def tally(scaled: Scaled, draws: Draws) -> Supports:
         counted = draws.counted
-        t = normals_of(draws, n).astype(float) @ scaled.root.T
+        t = draws.normals(n).astype(float) @ scaled.root.T
         u, certified = nnls.solve(
             scaled.problem, jnp.where(scaled.valid, jnp.concatenate([t, -t]), 0.0), solver
         )

@@ -17,9 +17,9 @@ from kshape._testing import (
     local_polynomials,
 )
 from kshape._uncertainty import (
-    Dependence,
     Estimates,
     Independent,
+    ScoreDependence,
     Scores,
     Serial,
     bartlett_lag,
@@ -90,7 +90,9 @@ def autocorrelations(series: Float[np.ndarray, "dates k"]) -> Float[np.ndarray, 
     return np.sum(centred[1:] * centred[:-1], axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
 
 
-def chosen_dependence(series: Float[np.ndarray, "dates k"], hac: bool | int, min_lag: int = 0) -> Dependence:
+def chosen_dependence(
+    series: Float[np.ndarray, "dates k"], hac: bool | int, min_lag: int = 0
+) -> ScoreDependence:
     if hac is False:
         return Independent()
     if hac is not True:
@@ -98,7 +100,7 @@ def chosen_dependence(series: Float[np.ndarray, "dates k"], hac: bool | int, min
     return Serial(max(int(bartlett_lag(autocorrelations(series).mean(), len(series))), min_lag))
 
 
-def mean_slacks(series: Series, dependence: Dependence) -> tuple[Slacks, Scores]:
+def mean_slacks(series: Series, dependence: ScoreDependence) -> tuple[Slacks, Scores]:
     """The windows' series span few directions, and the scores are taken in those."""
     size = np.sqrt(np.mean(series.slack**2, axis=1)) + 1e-300
     standardised = series.slack.T / size

@@ -6,7 +6,7 @@ import numpy as np
 
 from kshape._base.arrays import Numbers
 from kshape._testing import Shape
-from kshape._uncertainty import Estimates, series_scores
+from kshape._uncertainty import Estimates, series_scores, unit_root_doubt
 from kshape.studies._portfolios.contrasts import (
     autocorrelations,
     chosen_dependence,
@@ -28,14 +28,15 @@ from kshape.studies._report import (
 )
 from kshape.studies._shared import inputs
 from kshape.studies._shared.progress import now
-from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope, warn_of_unit_root
+from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope
 
 
-def _mean_curves(panel: Panel, hac: bool | int) -> Curves:
+def _mean_curves(panel: Panel, hac: bool | int) -> tuple[Curves, int]:
+    """And the lag that their errors allow for."""
     returns = panel.filled()
     means = Estimates(returns.mean(0), np.eye(len(panel.typical)))
     scores = series_scores(returns, chosen_dependence(returns, hac))
-    return difference_curves(scores, panel.typical, means)
+    return difference_curves(scores, panel.typical, means), int(scores.lag or 0)
 
 
 def _report(
@@ -123,10 +124,10 @@ def portfolios(
         entries, inputs.checked_range("x_range", x_range), question.orders[-1] + 1, inquiry.notes
     )
     now("forming the contrasts", 0.3)
-    curves = _mean_curves(panel, hac)
+    curves, lag = _mean_curves(panel, hac)
     series = window_series(question, panel)
-    slacks, scores = mean_slacks(series, chosen_dependence(series.slack.T, hac, int(curves.scores.lag or 0)))
+    slacks, scores = mean_slacks(series, chosen_dependence(series.slack.T, hac, lag))
     persistence = series.prior @ autocorrelations(series.slack.T) / series.prior.sum()
-    warn_of_unit_root(float(persistence), len(panel.returns), inquiry.notes)
+    inquiry.notes.warn_of([unit_root_doubt(persistence, len(panel.returns))])
     findings = judge_windows(question, slacks, scores, series.claims, [panel.typical])
     return _report(inquiry, entries, panel, curves, findings, scores.lag)

@@ -1,7 +1,5 @@
-"""From a regression's sample to its estimates and their errors."""
+"""One regression's passage through the core: design, influence, evidence and verdict."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -9,159 +7,128 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._fitting import Model
-from kshape._testing import Question
-from kshape._uncertainty import (
-    Estimates,
-    Persistence,
-    Scores,
-    checked_dependence,
-    derivative_on_host,
-    persistence,
-)
-from kshape.studies._regression.binned import can_bin
-from kshape.studies._regression.cells import Cells, make_cells
-from kshape.studies._regression.errors import (
-    bias_allowance,
-    cell_noise,
-    independent_errors,
+from kshape._regression import (
+    Cells,
+    CellWindows,
+    Curve,
+    Design,
+    cell_windows_of,
     least_variance,
+    make_smoother,
+    mean_outcome,
+    tuned_curve,
+    window_evidence,
 )
-from kshape.studies._regression.means import CellDesign, cell_design, cell_means, is_adjusted
+from kshape._testing import Question, Verdict, decide_on_grid
+from kshape.studies._regression.designs import binning, design_of
+from kshape.studies._regression.lobes import quantile_findings
+from kshape.studies._regression.others import Others, other_regressors
 from kshape.studies._regression.region import Region
+from kshape.studies._regression.row_fit import FitChoices, RowFit, fit_rows
 from kshape.studies._regression.sample import Sample
-from kshape.studies._regression.scores import robust_scores
-from kshape.studies._regression.smoother import FitChoices, Smoother, fit_smoother, residuals_of
-from kshape.studies._regression.working import between_shares, level_model, working_covariance, working_df
-from kshape.studies._shared.scope import Inquiry
-
-_BINS, _LARGE_SAMPLE_BINS, _QUANTILE_BINS = 64, 256, 32
-
-
-class CellMeans(NamedTuple):
-    estimates: Estimates
-    scores: Scores
-    plain_variance: Float[np.ndarray, " cells"]  # if the rows were independent, and had no controls
-
-
-def _derivative(
-    model: Model, points: Float[np.ndarray, "n d"], axis: int, mean: float, order: int
-) -> Estimates:
-    index = tuple(order * (k == axis) for k in range(points.shape[1]))
-    return derivative_on_host(model, points, index).shifted(mean * (order == 0))
+from kshape.studies._report import Claims, Findings, Violations, judge_evidence, pointwise_violations
+from kshape.studies._shared.progress import now
 
 
 class Analysis(NamedTuple):
     sample: Sample
     region: Region
-    cells: Cells
-    smoother: Smoother
-    scores: Callable[[], Scores]  # the fit's, followed by any of the cells'
-    design: CellDesign | None  # None if the fit itself is tested
-    residuals: Float[np.ndarray, " rows"]
-    serial: Persistence | None
-    covariance: str
+    lines: Float[np.ndarray, "slabs d"]  # the means of all regressors in each slab
+    curve: Curve
+    row_fit: RowFit | None
+    fit_is_tested: bool
+
+    @property
+    def cells(self) -> Cells:
+        return self.curve.design.cells
 
     @property
     def discrete(self) -> bool:
-        return self.design is not None and self.cells.few_values and self.region.grid is None
+        return not self.fit_is_tested and bool(self.cells.few_values) and self.region.grid is None
 
     def points(self) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " n"]]:
         """Where the curve is reported, and the line that each point lies on."""
-        grid = self.region.grid
-        if grid is None:
-            return self.cells.points()
-        others = np.delete(grid, self.region.axis, axis=1)
-        return grid, np.unique(others, axis=0, return_inverse=True)[1].ravel()
-
-    def fit_scores(self) -> Scores:
-        return self.scores().leading(self.smoother.model.basis.size)._replace(of_fit=True)
-
-    def curve(self) -> Callable[[int], Estimates]:
-        """The fit's derivatives, by order. It holds no rows."""
-        model = self.smoother.model
-        model = dataclasses.replace(model, basis=dataclasses.replace(model.basis, effects=None))
-        return functools.cache(
-            partial(_derivative, model, self.points()[0], self.region.axis, self.sample.mean)
-        )
+        (axis, _, grid), cells = self.region, self.cells
+        if grid is not None:
+            return grid, np.unique(np.delete(grid, axis, axis=1), axis=0, return_inverse=True)[1].ravel()
+        occupied = cells.sizes[:, cells.tested] > 0
+        slab, _ = np.nonzero(occupied)
+        points = self.lines[slab]
+        points[:, axis] = cells.x[:, cells.tested][occupied]
+        return points, slab
 
 
-def cell_errors(analysis: Analysis, design: CellDesign, means: Estimates, least: float = 0.0) -> CellMeans:
-    """`least` is a variance that the null guarantees for a row."""
-    sample, cells, residuals, scores = analysis.sample, analysis.cells, analysis.residuals, analysis.scores
-    model, noise = analysis.smoother.model, cell_noise(cells, sample, residuals, least)
-    if sample.independent:
-        errors = independent_errors(
-            noise, cells, scores() if is_adjusted(sample) else None, means, sample.size
-        )
-    else:
-        between = between_shares(cells, sample)
-        errors = (
-            scores()
-            .projected(means.loadings)
-            ._replace(
-                working=working_covariance(
-                    cells, design, sample, noise, residuals, analysis.serial, float(model.edf), between
-                ),
-                working_df=working_df(sample, analysis.serial, between),
-                working_is_floor=sample.effects is not None,
-                under_null=least * design.inverse @ design.gram @ design.inverse if least else None,
-                level=level_model(sample, analysis.smoother, residuals) if sample.clustered else None,
+def design_for(sample: Sample, region: Region) -> tuple[Design, Others]:
+    now("adjusting", 0.15)
+    others = other_regressors(sample, region.axis)
+    binned = binning(sample, region, len(others.lines))
+    return design_of(sample, region.axis, binned, others.slabs, others.columns), others
+
+
+def analyse(question: Question, sample: Sample, region: Region, choices: FitChoices) -> Analysis:
+    # A grid in several dimensions need not lie on lines, so there the fit is tested.
+    fit_is_tested = question.printed or (region.grid is not None and sample.x.shape[1] > 1)
+    if question.turns and fit_is_tested:
+        raise ValueError("a turn is not tested on a grid in several dimensions: give x_range in its place")
+    design, others = design_for(sample, region)
+    now("measuring the errors", 0.5)
+    outcome = mean_outcome(design, sample.y, 0.0 if sample.quantile else least_variance(question, sample.y))
+    curve = tuned_curve(design, make_smoother(design), outcome, sample.dependence.assess(outcome.influence))
+    row_fit, edf = None, float(curve.smoother.edf(curve.lam)) + len(others.columns)
+    if fit_is_tested or any(own is not None for own in choices):
+        row_fit = fit_rows(sample, choices, edf, printed=question.printed)
+    return Analysis(sample, region, others.lines, curve, row_fit, fit_is_tested)
+
+
+def usable_windows(question: Question, design: Design, sample: Sample, axis: int) -> CellWindows:
+    windows = cell_windows_of(design, question.constraints, sample.quantile and sample.quantile.rarity)
+    for number, constraint in enumerate(question.constraints):
+        if number in windows.constraint:
+            continue
+        name, needed = sample.names[axis], constraint.order + 1
+        if design.cells.ends.count < needed or sample.x.shape[1] > 1:
+            raise ValueError(
+                f"testing {constraint.name!r} needs at least {needed} distinct values of {name} in the tested "
+                "range, at comparable values of any other regressors"
             )
-        )
-    return CellMeans(Estimates(means.values, np.eye(len(means.values))), errors, noise.smooth)
+        raise ValueError(f"the controls or the fixed effects determine {name}, so its shape cannot be told")
+    return windows
 
 
-def estimate(question: Question, analysis: Analysis) -> CellMeans | None:
-    """None if the fit itself is tested."""
-    if (design := analysis.design) is None:
-        return None
-    sample = analysis.sample
-    means = cell_means(analysis.cells, design, analysis.smoother, sample)
-    found = cell_errors(
-        analysis, design, means, least_variance(question, sample.raw_y) if sample.quantile is None else 0.0
+def window_claims(question: Question, cells: Cells, windows: CellWindows) -> Claims:
+    names, orders, signs = (
+        np.array(own)[windows.constraint] for own in zip(*question.constraints, strict=True)
     )
-    if sample.x.shape[1] == 1:
-        return found
-    return found._replace(
-        scores=found.scores.plus(bias_allowance(analysis.scores(), means, analysis.smoother.model))
+    low, high = cells.ends.low[windows.first], cells.ends.high[windows.last]
+    bounds = np.asarray(question.bounds)[windows.constraint] * (windows.order == orders)  # a bump's is zero
+    return Claims(Violations(names, low, high, windows.slabs), windows.order, signs, bounds)
+
+
+class Judgement(NamedTuple):
+    verdict: Verdict
+    violations: Callable[[], Violations]
+    findings: Findings | None  # None if the fit itself is tested
+
+
+def _judge_fit(question: Question, analysis: Analysis, fit: RowFit) -> Judgement:
+    (points, line), axis = analysis.points(), analysis.region.axis
+    derivatives = [fit.derivative(points, axis, own.order) for own in question.constraints]
+    orders = [constraint.along(axis, points.shape[1]) for constraint in question.constraints]
+    verdict = decide_on_grid(question, derivatives, fit.scores, points, axis, orders)
+    return Judgement(
+        verdict, partial(pointwise_violations, question, points[:, axis], line, verdict.flagged), None
     )
 
 
-def cells_for(question: Question, sample: Sample, region: Region, kernel: object) -> tuple[Cells, bool]:
-    """And whether they are tested. A grid in several dimensions need not lie on lines, so there the fit
-    is."""
-    tested = not question.printed and (region.grid is None or sample.x.shape[1] == 1)
-    if question.turns and not tested:
-        raise ValueError(
-            "a turn is not tested on a grid in several dimensions: leave out grid, or give x_range"
-        )
-    plain = (
-        can_bin(sample, kernel) and sample.independent and sample.weight is None and not is_adjusted(sample)
-    )
-    most = _QUANTILE_BINS if sample.quantile is not None else _LARGE_SAMPLE_BINS if plain else _BINS
-    return make_cells(sample, region if tested else region._replace(grid=None), most), tested
-
-
-def analyse(
-    inquiry: Inquiry, sample: Sample, region: Region, choices: FitChoices, cells: Cells | None = None
-) -> Analysis:
-    question, tested = inquiry.question, True
-    if cells is None:
-        cells, tested = cells_for(question, sample, region, choices.kernel)
-    smoother = fit_smoother(sample, cells.of_row, choices, inquiry.notes)
-    residuals, design = residuals_of(smoother, sample), cell_design(cells, sample) if tested else None
-    two_way = sample.clusters is not None and sample.clusters.shape[1] == 2
-    dependence = checked_dependence(smoother.rows, sample.clusters, sample.hac, two_way=two_way)
-    scores = functools.cache(
-        partial(
-            robust_scores, sample, cells, design, smoother, residuals, dependence, printed=question.printed
-        )
-    )
-    serial = None
-    if sample.serial:
-        rank_of_row = cells.rank_of(sample.x[:, region.axis])
-        serial = persistence(residuals, rank_of_row, float(smoother.model.edf) - sample.n_controls)
-    return Analysis(
-        sample, region, cells, smoother, scores, design, residuals, serial, dependence.describe(scores)
-    )
+def judge(question: Question, analysis: Analysis) -> Judgement:
+    if analysis.fit_is_tested and analysis.row_fit is not None:
+        return _judge_fit(question, analysis, analysis.row_fit)
+    sample, cells, curve = analysis.sample, analysis.cells, analysis.curve
+    windows = usable_windows(question, curve.design, sample, analysis.region.axis)
+    evidence = window_evidence(question, cells, windows, curve.outcome, curve.assessment)
+    claims = window_claims(question, cells, windows)
+    if sample.quantile is None:
+        findings = judge_evidence(question, evidence, claims, [cells.ends.low] * len(analysis.lines))
+    else:
+        findings = quantile_findings(question, sample, curve, windows, evidence, claims)
+    return Judgement(findings.verdict, findings.violations, findings)

@@ -69,8 +69,6 @@ def _require_shapes(columns: dict[str, list[Column]]) -> None:
     for role in _ONE_COLUMN:
         if len(columns[role]) > 1:
             raise ValueError(f"{role} must have shape (N,), but has {len(columns[role])} columns")
-    if len(columns["clusters"]) > 2:
-        raise ValueError(f"clusters may have one or two ways, but has {len(columns['clusters'])}")
     size = len(columns["x"][0].values)
     for role, own in columns.items():
         for column in own:

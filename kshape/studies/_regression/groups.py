@@ -52,7 +52,7 @@ def _parallel(inquiry: Inquiry, setup: Setup, arguments: Arguments, groups: Grou
         sample, region = setup.prepared(
             quiet, pooled_arguments(arguments, Labels(groups.name, groups.of_row, np.array(groups.labels)))
         )
-        return parallel_pvalue(quiet, sample, region, setup.choices)
+        return parallel_pvalue(question, sample, region)
     except ValueError as error:
         inquiry.notes.append(f"Whether the curves are parallel could not be tested: {error}.")
         return np.nan

@@ -16,9 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape.studies._regression.cells import Cells
-from kshape.studies._regression.contrasts import Contrasts
+from kshape._base.arrays import quotient
+from kshape._regression import CellWindows, Curve, Outcome, Partialled, window_evidence
+from kshape._testing import Evidence, Question
+from kshape._uncertainty import NO_SKEW, IndependentRows, WindowMoments
 from kshape.studies._regression.sample import Sample
+from kshape.studies._report import Claims, Findings, judge_evidence
 
 _DEEPEST = 40.0
 _DEPTHS = np.linspace(0, np.sqrt(_DEEPEST), 128) ** 2
@@ -144,36 +147,50 @@ def _depth_to_null(moves: Float[np.ndarray, "windows lobes depths"]) -> Float[np
     return low.min(1)
 
 
-def lobe_evidence(
-    sample: Sample,
-    cells: Cells,
-    contrasts: Contrasts,
-    outcome: np.ndarray,
-    fitted: Float[np.ndarray, " cells"],
-) -> tuple[Float[np.ndarray, " windows"], Float[np.ndarray, " windows"]]:
-    """Each window's slack, and its normal score if the rows are independent. `fitted` is the cells'
-    quantile."""
+def tested_outcome(sample: Sample, outcome: Outcome) -> Float[np.ndarray, " rows"]:
+    """At average controls, whose effects are those on the pseudo-outcomes."""
     assert sample.quantile is not None
-    inside = np.argsort(cells.of_row, kind="stable")[np.sum(cells.of_row < 0) :]
-    cell, level = cells.of_row[inside], sample.quantile.level
-    share = sample.mass[inside] / (cells.share[0] * sample.size)[cell]
-    x, cell_x = sample.x[inside, 0] - cells.x.mean(), cells.x[0] - cells.x.mean()
+    if sample.controls is None:
+        return sample.quantile.outcome
+    return sample.quantile.outcome - (sample.y - outcome.centre - outcome.unit * outcome.adjusted)
+
+
+def _lobe_evidence(
+    sample: Sample, curve: Curve, matrix: np.ndarray, claims: Claims
+) -> Float[np.ndarray, "2 windows"]:
+    """Each window's slack, and its normal score if the rows are independent."""
+    assert sample.quantile is not None
+    cells, outcome, level = curve.design.cells, curve.outcome, sample.quantile.level
+    in_order, fitted = np.argsort(cells.of_row, kind="stable"), outcome.unit * outcome.influence.means
+    cell, y = cells.of_row[in_order], tested_outcome(sample, outcome)[in_order]
+    x, cell_x = sample.x[in_order, 0] - cells.centre, cells.x[0] - cells.centre
+    starts = np.searchsorted(cell, np.arange(len(fitted) + 1))
     rows = _Rows(
-        x,
-        outcome[inside],
-        share,
-        sample.repeats[inside],
-        cell,
-        np.searchsorted(cell, np.arange(len(fitted) + 1)),
-        cell_x,
+        x, y, sample.mass[in_order] / cells.mass[0][cell], sample.repeats[in_order], cell, starts, cell_x
     )
-    slack, z = np.zeros((2, len(contrasts.matrix)))
-    claims = contrasts.claims
+    slack, z = found = np.zeros((2, len(matrix)))
     for order, bound in set(zip(claims.order, claims.bound, strict=True)):
         own = np.flatnonzero((claims.order == order) & (claims.bound == bound))
         about = rows._replace(y=rows.y - bound * x**order / factorial(order))
-        curve = None if sample.quantile.tied else fitted - bound * cell_x**order / factorial(order)
-        found = [_window(about, contrasts.matrix[k], level, order, curve) for k in own]
-        slack[own] = [value for value, _ in found]
-        z[own] = np.sign(slack[own]) * _depth_to_null(np.stack([moves for _, moves in found]))
-    return slack, z
+        heights = None if sample.quantile.tied else fitted - bound * cell_x**order / factorial(order)
+        each = [_window(about, matrix[k], level, order, heights) for k in own]
+        slack[own] = [value for value, _ in each]
+        z[own] = np.sign(slack[own]) * _depth_to_null(np.stack([moves for _, moves in each]))
+    return found
+
+
+def quantile_findings(
+    question: Question, sample: Sample, curve: Curve, windows: CellWindows, of_mean: Evidence, claims: Claims
+) -> Findings:
+    """The lobes' evidence, weakened by whatever controls and dependence add to the errors `of_mean`, which are
+    those of the pseudo-outcomes."""
+    design, cells = curve.design, curve.design.cells
+    slack, z = _lobe_evidence(sample, curve, windows.matrix / cells.unit ** windows.order[:, None], claims)
+    unadjusted = Partialled(design.layout, design.slopes, np.zeros((0, len(sample.y))))
+    assessment = IndependentRows().assess(curve.outcome.influence._replace(estimator=unadjusted))
+    alone = window_evidence(question, cells, windows, curve.outcome, assessment).moments
+    factor = quotient(of_mean.moments.std_error, alone.std_error).clip(min=1.0)
+    df = 1 / (1 / of_mean.moments.df - 1 / alone.df).clip(min=1e-9)
+    moments = WindowMoments(factor, df, NO_SKEW, ({"plain": np.ones(len(z))},)).after("adjusted")
+    evidence = Evidence(z, moments, windows.prior, of_mean.loadings, of_mean.root)
+    return judge_evidence(question, evidence, claims, [cells.ends.low])._replace(slack=slack)

@@ -3,16 +3,15 @@
 import numpy as np
 
 from kshape._base import constants
-from kshape._base.arrays import concatenated
-from kshape._testing import Slacks, Windows, cell_windows, decide, local_polynomials
-from kshape.studies._regression.analysis import analyse, cell_errors
+from kshape._base.arrays import concatenated, quotient
+from kshape._regression import Cells, Slabs, mean_outcome, measured
+from kshape._testing import Evidence, Question, Windows, local_polynomials, pooled_verdict, window_spans
+from kshape._uncertainty import Contrasts, matrix_root
 from kshape.studies._regression.arguments import Arguments, Labels, Numeric
-from kshape.studies._regression.cells import Cells, make_cells
-from kshape.studies._regression.means import residual_means
+from kshape.studies._regression.designs import binning, design_of
+from kshape.studies._regression.others import other_regressors
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
-from kshape.studies._regression.smoother import FitChoices
-from kshape.studies._shared.scope import Inquiry
 
 _MAX_OWN_CONTROLS = 400  # columns, once each group has its own effect of each control
 
@@ -42,36 +41,40 @@ def pooled_arguments(arguments: Arguments, groups: Labels) -> Arguments:
 
 def _differences(cells: Cells, group: int) -> Windows:
     """Windows on the slope of one group's distance from the others, as contrasts of all cells."""
-    share, others = cells.share, np.arange(len(cells.share)) != group
-    rest = share[others].sum(0)
-    comparable = (cells.sizes[group] > 0) & (rest > 0)
-    precision = comparable * share[group] * rest / share.sum(0)
-    rows_per_bin = min(cells.sizes[group].sum(), cells.sizes[others].sum()) / share.shape[1]
-    narrowest = int(np.ceil(constants.ROWS_PER_WINDOW[1] / max(rows_per_bin, 0.1)))
-    windows = cell_windows(share.shape[1], 1, narrowest, 2.0, "equal")
-    weighted, total = local_polynomials(cells.ranks, precision, windows.weight, 1)
-    difference = np.where(others[:, None], -share / rest.clip(min=1e-100), 1.0)
+    mass, others, bins = cells.mass, np.arange(len(cells.mass)) != group, int(cells.ends.count)
+    rest, sizes = mass[others].sum(0), cells.sizes[:, cells.tested].sum(1)
+    rows_per_bin = min(sizes[group], sizes[others].sum()) / bins
+    spans = window_spans(
+        bins, 1, int(np.ceil(constants.ROWS_PER_WINDOW[1] / max(rows_per_bin, 0.1))), 2.0, "equal"
+    )
+    window = cells.padded(spans.weights(cells.ends))
+    weighted, total = local_polynomials(
+        np.arange(1.0 * len(rest)), mass[group] * rest / mass.sum(0), window, 1
+    )
+    difference = np.where(others[:, None], -quotient(mass, rest), 1.0)
     return Windows(
-        (weighted[:, None] * difference).reshape(len(total), -1)[total > 0], windows.prior[total > 0]
+        (weighted[:, None] * difference).reshape(len(total), -1)[total > 0], spans.prior[total > 0]
     )
 
 
-def parallel_pvalue(inquiry: Inquiry, sample: Sample, region: Region, choices: FitChoices) -> float:
+def parallel_pvalue(question: Question, sample: Sample, region: Region) -> float:
     """Under one curve for all, no group's residuals have a slope against the others'."""
-    cells = make_cells(
-        sample, region if sample.x.shape[1] == 1 else region._replace(grid=None), 64, sample.group
+    assert sample.group is not None
+    axis, count, others = region.axis, int(sample.group.max()) + 1, other_regressors(sample, region.axis)
+    binned = binning(sample, region, max(count, len(others.lines)))
+    shared = mean_outcome(design_of(sample, axis, binned, others.slabs, others.columns), sample.y)
+    design = design_of(
+        sample, axis, binned, Slabs(sample.group, np.ones((1, count), bool)), others.columns[:0]
     )
-    analysis = analyse(inquiry, sample, region, choices, cells)
-    assert analysis.design is not None
-    away = residual_means(cells, analysis.design, analysis.smoother, sample, analysis.residuals)
-    means, count = cell_errors(analysis, analysis.design, away), len(cells.share)
-    matrix, prior = concatenated([_differences(cells, group) for group in range(count if count > 2 else 1)])
+    away = mean_outcome(design, shared.influence.residuals)
+    matrix, prior = concatenated(
+        [_differences(design.cells, group) for group in range(count if count > 2 else 1)]
+    )
     if not len(prior):
         raise ValueError("the groups share too little of the range of x")
-    matrix = np.concatenate([matrix, -matrix])
-    slacks = Slacks(
-        means.estimates.combined(matrix),
-        np.tile(prior, 2),
-        sample.rounding(region.axis) * np.abs(matrix).sum(1),
-    )
-    return float(decide(inquiry.question, slacks, means.scores).pvalue)
+    matrix, means = np.concatenate([matrix, -matrix]), away.influence.means
+    contrasts = Contrasts(matrix, lambda: means, np.full(len(matrix), count))
+    moments, covariance = measured(sample.dependence.assess(away.influence), contrasts)
+    floor = shared.rounding / shared.unit / away.unit * np.abs(matrix).sum(1)
+    evidence = Evidence(matrix @ means, moments, np.tile(prior, 2), matrix, matrix_root(covariance), floor)
+    return float(pooled_verdict(question, evidence).pvalue)

@@ -8,7 +8,6 @@ dependence. The test's own evidence comes from `lobes`, which needs no density a
 import numpy as np
 from jaxtyping import Float
 
-from kshape._testing import value_ranks
 from kshape.studies._regression.sample import Quantile, Sample
 from kshape.studies._shared.scope import Inquiry
 
@@ -21,9 +20,9 @@ _FEW_BEYOND = 10
 
 def _design(sample: Sample, terms: int) -> Float[np.ndarray, "rows terms"]:
     """Cosines of x's rank, and then a line and the controls."""
-    values, through = value_ranks(sample.x[:, 0], sample.counts)
-    x, middles = sample.x[:, 0], (through - np.diff(through, prepend=0) / 2) / through[-1]
-    cosines = np.cos(np.pi * np.interp(x, values, middles)[:, None] * np.arange(terms))
+    which = np.unique(sample.x[:, 0], return_inverse=True)[1]
+    counts = np.bincount(which, sample.repeats)
+    cosines = np.cos(np.pi * ((np.cumsum(counts) - counts / 2) / sample.size)[which, None] * np.arange(terms))
     columns = sample.x if sample.controls is None else np.hstack([sample.x, sample.controls])
     return np.hstack([cosines, (columns - columns.mean(0)) / columns.std(0)])
 
@@ -50,7 +49,7 @@ def _pilot(design: np.ndarray, y: np.ndarray, mass: np.ndarray, level: float) ->
 
 
 def _sparsity(
-    cosines: np.ndarray, residuals: np.ndarray, mass: np.ndarray, level: float, used: slice
+    cosines: np.ndarray, residuals: np.ndarray, mass: np.ndarray, level: float, used: np.ndarray
 ) -> Float[np.ndarray, " rows"]:
     """A smooth scale, times the slope of the standardised residuals' quantiles."""
     sizes = np.log(np.abs(residuals[used]) + 0.1 * _typical_size(residuals[used]))
@@ -63,12 +62,17 @@ def _sparsity(
     return scale * (high - low) / (2 * reach)
 
 
-def _dithered(y: np.ndarray, seed: int) -> np.ndarray:
+def _dithered(sample: Sample, seed: int) -> np.ndarray:
     """Each value is spread evenly, up to half way to its nearest neighbour."""
+    y, x = sample.y, sample.x[:, 0]
     values, which = np.unique(y, return_inverse=True)
     gaps = np.diff(values) if len(values) > 1 else np.zeros(1)
     nearest = np.minimum(np.append(gaps, gaps[-1]), np.append(gaps[0], gaps))
-    return y + nearest[which] * np.random.default_rng(seed).uniform(-0.5, 0.5, len(y))
+    # The draws go to the rows in an order that depends on neither the rows' own order nor the sign of x.
+    keys = [abs(x - np.median(x)), *(() if sample.controls is None else sample.controls.T.round(9)), y]
+    shifts = np.empty(len(y))
+    shifts[np.lexsort(keys)] = np.random.default_rng(seed).uniform(-0.5, 0.5, len(y))
+    return y + nearest[which] * shifts
 
 
 def _require_support(inquiry: Inquiry, sample: Sample) -> None:
@@ -103,19 +107,15 @@ def _note_limits(inquiry: Inquiry, sample: Sample, level: float, tied: bool) -> 
 
 def of_quantile(inquiry: Inquiry, sample: Sample, level: float) -> Sample:
     _require_support(inquiry, sample)
-    _, through = value_ranks(sample.raw_y, sample.counts)
-    tied = bool(np.diff(through, prepend=0).max() > max(_TIED * sample.size, 2))
+    commonest = np.bincount(np.unique(sample.y, return_inverse=True)[1], sample.repeats).max()
+    tied = bool(commonest > max(_TIED * sample.size, 2))
     _note_limits(inquiry, sample, level, tied)
-    y = _dithered(sample.raw_y, inquiry.seed) if tied else sample.raw_y
-    terms, used = (
-        round(3 + 2 * (4 * level * (1 - level) * sample.size) ** 0.2),
-        slice(None, None, -(-len(y) // _PILOT_ROWS)),
-    )
+    y = _dithered(sample, inquiry.seed) if tied else sample.y
+    terms, step = round(3 + 2 * (4 * level * (1 - level) * sample.size) ** 0.2), -(-len(y) // _PILOT_ROWS)
+    used = np.argsort(y)[step // 2 :: step]
     design, centre = _design(sample, terms), np.quantile(y, level)
     pilot = centre + design @ _pilot(design[used], y[used] - centre, sample.mass[used], level)
     sparsity = _sparsity(design[:, :_SCALE_TERMS], y - pilot, sample.mass, level, used)
     pseudo = pilot + sparsity * (level - (y < pilot))
-    mean, kept = float(np.average(pseudo, weights=sample.mass)), tied and sample.controls is None
-    return sample._replace(
-        y=pseudo - mean, raw_y=pseudo, mean=mean, quantile=Quantile(level, sample.raw_y if kept else y, kept)
-    )
+    kept = tied and sample.controls is None
+    return sample._replace(y=pseudo, quantile=Quantile(level, sample.y if kept else y, kept))

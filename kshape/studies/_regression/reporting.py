@@ -5,12 +5,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from kshape._testing import Question, rank_bins
+from kshape._regression import LENGTHSCALE, claimed_bins
+from kshape._testing import Question
 from kshape._uncertainty import with_smoothing_bias
-from kshape.studies._regression.analysis import Analysis, CellMeans
-from kshape.studies._regression.judgement import Judgement, tested_outcome
+from kshape.studies._regression.analysis import Analysis, Judgement
+from kshape.studies._regression.lobes import tested_outcome
+from kshape.studies._regression.row_fit import default_kernel_text
 from kshape.studies._regression.sample import Sample
 from kshape.studies._report import (
     Curves,
@@ -21,7 +23,7 @@ from kshape.studies._report import (
     Tables,
     Turning,
     curve_table,
-    difference_curves,
+    fitted_curves,
     locate_turn,
     make_report,
     together,
@@ -29,25 +31,59 @@ from kshape.studies._report import (
 from kshape.studies._shared.scope import Inquiry
 
 _PLOTTED_ROWS = 2000  # more would be a blot, and are drawn in bins
-_PLOTTED_BINS = 100
-_REVERSE_TRIM = 0.1
 _DEFERRED_ROWS = 2048
 
 
-def _curves(analysis: Analysis, means: CellMeans | None) -> Curves:
-    if analysis.discrete and means is not None:
-        levels = means.estimates.shifted(analysis.sample.mean)
-        return difference_curves(means.scores, analysis.cells.low, levels)
-    scores = with_smoothing_bias(analysis.smoother.model, analysis.fit_scores())
-    return Curves(analysis.curve(), scores)
+def _curves(question: Question, analysis: Analysis) -> Curves:
+    curve, fit, axis, (points, line) = (
+        analysis.curve,
+        analysis.row_fit,
+        analysis.region.axis,
+        analysis.points(),
+    )
+    if fit is not None and not analysis.discrete:
+        return fitted_curves(
+            partial(fit.derivative, points, axis), with_smoothing_bias(fit.model, fit.scores)
+        )
+    derivative = functools.cache(
+        curve.at_centres if analysis.discrete else partial(curve.at, points[:, axis], line)
+    )
+    if len(analysis.sample.y) <= _DEFERRED_ROWS:
+        return Curves(derivative)
+    # A larger sample's errors are measured at once, or the report would keep its rows alive.
+    return Curves({order: derivative(order) for order in question.orders}.__getitem__)
 
 
-def _deferred_curves(analysis: Analysis, means: CellMeans | None) -> Callable[[], Curves]:
-    """A larger sample's errors are measured at once, or the report would keep its rows alive."""
-    if len(analysis.residuals) <= _DEFERRED_ROWS:
-        return functools.cache(partial(_curves, analysis, means))
-    curves = _curves(analysis, means)
-    return lambda: curves
+def _fit_choices(analysis: Analysis, given_lam: bool) -> dict[str, object]:
+    curve, fit, sample = analysis.curve, analysis.row_fit, analysis.sample
+    features, tuning = (
+        curve.smoother.features,
+        "given" if given_lam else "Mallows' criterion, then undersmoothed",
+    )
+    kernel, trend, rank = (
+        default_kernel_text([LENGTHSCALE * features.span]),
+        2,
+        features.pivots * features.slabs,
+    )
+    lam, edf = curve.lam, curve.smoother.edf(curve.lam) + sample.n_controls
+    if fit is not None:
+        kernel, trend, rank, lam, edf = (
+            fit.kernel,
+            fit.model.basis.trend,
+            fit.model.basis.rank,
+            fit.model.lam,
+            fit.model.edf,
+        )
+    choices = {
+        "kernel": kernel,
+        "trend": trend,
+        "rank": int(rank),
+        "lam": float(lam),
+        "tuning": tuning,
+        "edf": float(edf),
+    }
+    merged = f"rows at nearly equal x, into {np.count_nonzero(analysis.cells.sizes):,} cells"
+    return choices | ({"absorbed": sample.absorbed} if sample.absorbed else {}) | {"merged": merged}
 
 
 def _describe_lines(lines: Float[np.ndarray, "lines d"], names: list[str], axis: int) -> str:
@@ -61,7 +97,7 @@ def _describe_lines(lines: Float[np.ndarray, "lines d"], names: list[str], axis:
 
 def _tables(
     question: Question,
-    curves: Callable[[], Curves],
+    curves: Curves,
     judgement: Judgement,
     points: np.ndarray,
     line: np.ndarray,
@@ -74,7 +110,7 @@ def _tables(
 
     def curve() -> Table:
         others = {f"at_{other}": points[:, k] for k, other in enumerate(names) if k != axis}
-        return curve_table(question, points[:, axis], line, curves(), violations) | others
+        return curve_table(question, points[:, axis], line, curves, violations) | others
 
     def where(own: np.ndarray) -> str:
         return _describe_lines(lines[own], names, axis)
@@ -87,55 +123,45 @@ def _tables(
     return tables
 
 
-def _adjusted_outcome(analysis: Analysis) -> Float[np.ndarray, " rows"]:
-    """At average controls and effects."""
-    sample, model = analysis.sample, analysis.smoother.model
-    if sample.quantile is not None:
-        return tested_outcome(analysis, sample.quantile)
-    adjusted = sample.y + (sample.mean + analysis.smoother.in_effects)
-    return adjusted if sample.controls is None else adjusted - sample.controls @ model.control_coef
-
-
-def _plotted_bins(analysis: Analysis) -> Int[np.ndarray, " rows"]:
-    cells, x = analysis.cells, analysis.sample.x[:, analysis.region.axis]
-    if analysis.region.is_default:  # the test's own bins then hold every row
-        return cells.of_row if len(cells.lines) == 1 else cells.of_row % len(cells.low)
-    edges = rank_bins(x[:: -(-len(x) // (100 * _PLOTTED_BINS))], _PLOTTED_BINS)
-    return np.searchsorted(edges[1:], x, side="right")
-
-
 def _picture(analysis: Analysis, line: np.ndarray) -> Picture:
-    sample, cells, axis = analysis.sample, analysis.cells, analysis.region.axis
-    x, y, label = sample.x[:, axis], _adjusted_outcome(analysis), "data"
+    """The data are drawn at average controls and effects."""
+    sample, cells, outcome, axis = (
+        analysis.sample,
+        analysis.cells,
+        analysis.curve.outcome,
+        analysis.region.axis,
+    )
     if sample.quantile is not None:  # whose tails may be too long to draw
-        own = [(cells.of_row == cell) for cell in range(cells.sizes.size)]
+        tested, level = tested_outcome(sample, outcome), sample.quantile.level
+        in_cells = (cells.of_row == cell for cell in range(cells.sizes.size))
         quantiles = [
-            np.quantile(y[rows], sample.quantile.level, weights=sample.mass[rows], method="inverted_cdf")
-            for rows in own
+            np.quantile(tested[own], level, weights=sample.mass[own], method="inverted_cdf")
+            for own in in_cells
         ]
         x, y, label = cells.x[0], np.array(quantiles), "quantiles in bins"
-    elif len(x) > _PLOTTED_ROWS:
-        bins = _plotted_bins(analysis)
-        x, y = (np.bincount(bins, sample.mass * own) / np.bincount(bins, sample.mass) for own in (x, y))
-        label = "means in bins"
-    return Picture(
-        sample.names[axis], sample.response, line, (x.copy(), y), analysis.discrete, data_label=label
-    )
+    elif len(sample.y) > _PLOTTED_ROWS:
+        means = outcome.centre + outcome.unit * outcome.influence.means.reshape(cells.x.shape)
+        (x, y), label = (np.average(own, 0, cells.mass) for own in (cells.x, means)), "means in bins"
+    else:
+        x, y, label = sample.x[:, axis].copy(), outcome.centre + outcome.unit * outcome.adjusted, "data"
+    return Picture(sample.names[axis], sample.response, line, (x, y), analysis.discrete, data_label=label)
 
 
 def _turning(
-    question: Question, analysis: Analysis, means: CellMeans | None, findings: Findings | None
+    question: Question, analysis: Analysis, curves: Curves, findings: Findings | None
 ) -> Turning | None:
-    if means is None or findings is None or not findings.turns:
+    if findings is None or not findings.turns:
         return None
-    cells, (points, line) = analysis.cells, analysis.points()
-    curve, each = (means.estimates if analysis.discrete else analysis.curve()(0)).values, []
-    for number, turn in findings.turns.items():
-        x, own = points[line == number, cells.axis], curve[line == number]
-        each.append(
-            locate_turn(question, turn, (cells.low, cells.high), x, own, smooth=not analysis.discrete)
-        )
-    return together(each)
+    cells, (points, line), heights = analysis.cells, analysis.points(), curves.derivative(0).values
+    ends, x = (cells.ends.low, cells.ends.high), points[:, analysis.region.axis]
+    return together(
+        [
+            locate_turn(
+                question, turn, ends, x[line == number], heights[line == number], smooth=not analysis.discrete
+            )
+            for number, turn in findings.turns.items()
+        ]
+    )
 
 
 def described_null(question: Question, sample: Sample, axis: int) -> str:
@@ -144,38 +170,41 @@ def described_null(question: Question, sample: Sample, axis: int) -> str:
 
 
 def regression_report(
-    inquiry: Inquiry, analysis: Analysis, means: CellMeans | None, judgement: Judgement
+    inquiry: Inquiry, analysis: Analysis, judgement: Judgement, *, given_lam: bool
 ) -> Report:
     question, sample, region, cells = inquiry.question, analysis.sample, analysis.region, analysis.cells
-    points, line = analysis.points()
-    curves = _deferred_curves(analysis, means)
-    names = sample.names
-    x = points[:, region.axis]
+    (points, line), curves, names = analysis.points(), _curves(question, analysis), sample.names
+    x, floors = points[:, region.axis], analysis.curve.floors
     grid = f"{len(x)} points" + (" at quantiles" if region.grid is None else ", given")
     if analysis.discrete:
         grid = f"the {len(x)} distinct values, compared by their differences"
-    choices = analysis.smoother.choices | {"grid": grid, "covariance": analysis.covariance}
-    claimed: slice | np.ndarray = slice(None)
+    elif analysis.row_fit is None and analysis.curve.at_low_edge:
+        inquiry.notes.append(
+            "The curve has finer detail than its bands can follow. The p-value does not depend on them."
+        )
+    choices = _fit_choices(analysis, given_lam) | {
+        "grid": grid,
+        "covariance": analysis.curve.assessment.description(),
+    }
+    claimed: bool | np.ndarray = True
     if (
         region.is_default
         and question.orders[-1]
         and not (analysis.discrete or question.turns or question.has_equality)
     ):
-        # Derivatives at the very ends are too uncertain for the reverse test ever to reject.
-        ends = np.quantile(x, [_REVERSE_TRIM, 1 - _REVERSE_TRIM], method="nearest")
-        claimed = (x >= ends[0]) & (x <= ends[1])
-        choices["reverse range"] = f"[{ends[0]:.4g}, {ends[1]:.4g}]"
-    floors = sample.rounding(region.axis) * (1e3 / np.ptp(sample.x[:, region.axis])) ** np.arange(3)
-    low, high = (x.min(), x.max()) if means is None else (cells.low[0], cells.high[-1])
+        claimed = np.broadcast_to(claimed_bins(question, cells), cells.sizes.shape)[cells.sizes > 0]
+        choices["reverse range"] = f"[{x[claimed].min():.4g}, {x[claimed].max():.4g}]"
+    low, high = cells.ends.low[0], cells.ends.high[-1]
+    low, high = (x.min(), x.max()) if analysis.fit_is_tested else (low, high)
     return make_report(
         inquiry,
         judgement.verdict,
         null=f"{described_null(question, sample, region.axis)} on [{low:.4g}, {high:.4g}]",
-        reverse_pvalue=lambda: curves().reverse_pvalue(question, floors, claimed),
+        reverse_pvalue=lambda: curves.reverse_pvalue(question, floors, claimed),
         n_obs=sample.size,
         n_dropped=sample.dropped,
         choices=choices,
         tables=lambda: _tables(question, curves, judgement, points, line, names, region.axis),
         picture=_picture(analysis, line),
-        turning=_turning(question, analysis, means, judgement.findings),
+        turning=_turning(question, analysis, curves, judgement.findings),
     )

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, coded_labels
-from kshape._fitting import Basis, FixedEffects, at_levels
+from kshape._base.arrays import coded_labels
+from kshape._fitting import FixedEffects
+from kshape._regression import MIN_ROWS
+from kshape._uncertainty import Dependence, chosen_dependence
 from kshape.studies._regression.arguments import Arguments, Labels, Numeric, usable_rows
 from kshape.studies._regression.controls import (
     MAX_DUMMIES,
@@ -18,7 +20,6 @@ from kshape.studies._regression.controls import (
 )
 from kshape.studies._shared.scope import Notes
 
-_MIN_ROWS = 10
 _ABSORBED = 1e-13
 
 
@@ -37,9 +38,7 @@ class Quantile(NamedTuple):
 
 class Sample(NamedTuple):
     x: Float[np.ndarray, "rows d"]
-    y: Float[np.ndarray, " rows"]  # less its mean and its fixed effects
-    raw_y: Float[np.ndarray, " rows"]
-    mean: float
+    y: Float[np.ndarray, " rows"]
     weight: Float[np.ndarray, " rows"] | None  # with mean 1
     counts: Float[np.ndarray, " rows"] | None  # how many observations each row stands for
     repeats: Float[np.ndarray, " rows"]  # the same, or ones
@@ -55,23 +54,10 @@ class Sample(NamedTuple):
     dropped: int
     group: Int[np.ndarray, " rows"] | None = None  # with `by`
     quantile: Quantile | None = None
-    within_x: Float[np.ndarray, "rows d"] | None = None  # less its fixed effects
 
     @property
     def size(self) -> int:
         return len(self.y) if self.counts is None else int(self.counts.sum())
-
-    @property
-    def serial(self) -> bool:
-        return self.hac is not False and self.hac is not None
-
-    @property
-    def clustered(self) -> bool:
-        return self.clusters is not None
-
-    @property
-    def independent(self) -> bool:
-        return self.clusters is None and not self.serial and self.effects is None
 
     @property
     def absorbed_df(self) -> int:
@@ -81,20 +67,11 @@ class Sample(NamedTuple):
     def n_controls(self) -> int:
         return 0 if self.controls is None else self.controls.shape[1]
 
-    def in_effects(self, basis: Basis, coef: Float[Array, " m"]) -> Float[np.ndarray, " rows"] | float:
-        """The part of a fitted curve that each row's fixed effects take."""
-        if self.effects is None or basis.effects is None:
-            return 0.0
-        return at_levels((basis.effects @ coef)[:, None], self.effects.levels)[:, 0]
-
-    def rounding(self, axis: int) -> float:
-        """A generous bound on the error that float64 leaves in a mean of y."""
-        along, spread = (
-            self.x[:, axis],
-            float(max(self.raw_y.max() - self.mean, self.mean - self.raw_y.min())),
+    @property
+    def dependence(self) -> Dependence:
+        return chosen_dependence(
+            [] if self.clusters is None else list(self.clusters.T), self.hac, len(self.y)
         )
-        low, high = float(along.min()), float(along.max())
-        return 1e-10 * spread + 1e-15 * (abs(self.mean) + spread * max(-low, high) / (high - low))
 
 
 def _stacked_codes(ways: list[Labels]) -> Int[np.ndarray, "rows ways"]:
@@ -106,7 +83,7 @@ def _with_effects(sample: Sample, ways: list[Labels]) -> Sample:
     codes, mass = _stacked_codes(ways), sample.mass
     effects = FixedEffects(codes, mass)
     centred = sample.x - np.average(sample.x, axis=0, weights=mass)
-    within = effects.removed(np.column_stack([centred, sample.y]))
+    within = effects.removed(centred)
     for k, name in enumerate(sample.names):
         if mass @ within[:, k] ** 2 <= _ABSORBED * (mass @ centred[:, k] ** 2):
             raise ValueError(
@@ -116,9 +93,7 @@ def _with_effects(sample: Sample, ways: list[Labels]) -> Sample:
     described = [
         f"{way.name} ({levels:,} levels)" for way, levels in zip(ways, codes.max(0) + 1, strict=True)
     ]
-    return sample._replace(
-        y=within[:, -1].copy(), within_x=within[:, :-1], effects=effects, absorbed=", ".join(described)
-    )
+    return sample._replace(effects=effects, absorbed=", ".join(described))
 
 
 def _with_controls(sample: Sample, lines: list[Numeric], categories: list[Labels], notes: Notes) -> Sample:
@@ -159,12 +134,9 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
     weight = None if weight is None else weight / np.average(weight, weights=counts)
     repeats = np.ones(len(y)) if counts is None else counts.copy()  # the report may read them later
     mass = repeats if weight is None else weight * repeats
-    mean = float(np.average(y, weights=mass))
     return Sample(
         x=np.column_stack([own.values for own in regressors]),
-        y=y - mean,
-        raw_y=y,
-        mean=mean,
+        y=y,
         weight=weight,
         counts=None if counts is None else repeats,
         repeats=repeats,
@@ -191,7 +163,7 @@ def make_sample(arguments: Arguments, *, hac: bool | int, missing: str, notes: N
     arguments = arguments._replace(labels=arguments.labels | {"absorb": ways, "controls": categories})
     arguments, dropped = usable_rows(arguments, missing, notes)
     counts = arguments.one("frequencies")
-    _require_rows(arguments.rows if counts is None else int(counts.sum()), _MIN_ROWS, notes)
+    _require_rows(arguments.rows if counts is None else int(counts.sum()), MIN_ROWS, notes)
     sample = _plain_sample(arguments, hac, dropped)
     if ways:
         sample = _with_effects(sample, arguments.labels["absorb"])
@@ -199,6 +171,6 @@ def make_sample(arguments: Arguments, *, hac: bool | int, missing: str, notes: N
     if arguments.labels["clusters"]:
         sample = _with_clusters(sample, arguments.labels["clusters"])
     _require_rows(
-        sample.size, _MIN_ROWS + 2 * (len(sample.names) - 1) + sample.n_controls + sample.absorbed_df, notes
+        sample.size, MIN_ROWS + 2 * (len(sample.names) - 1) + sample.n_controls + sample.absorbed_df, notes
     )
     return sample

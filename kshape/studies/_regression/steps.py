@@ -1,16 +1,15 @@
-"""One regression, step by step: sample → fit → estimates → verdict → report."""
+"""One regression, step by step: sample → design → evidence → verdict → report."""
 
 from typing import NamedTuple
 
-from kshape.studies._regression.analysis import analyse, estimate
+from kshape._regression import outcome_doubts
+from kshape.studies._regression.analysis import analyse, judge
 from kshape.studies._regression.arguments import Arguments
-from kshape.studies._regression.cautions import give_cautions
-from kshape.studies._regression.judgement import judge
 from kshape.studies._regression.quantiles import of_quantile
 from kshape.studies._regression.region import Region, make_region
 from kshape.studies._regression.reporting import regression_report
+from kshape.studies._regression.row_fit import FitChoices
 from kshape.studies._regression.sample import Sample, make_sample
-from kshape.studies._regression.smoother import FitChoices
 from kshape.studies._report import Report
 from kshape.studies._shared.progress import now
 from kshape.studies._shared.scope import Inquiry
@@ -35,8 +34,9 @@ class Setup(NamedTuple):
 
 
 def one_regression(inquiry: Inquiry, sample: Sample, region: Region, choices: FitChoices) -> Report:
-    analysis = analyse(inquiry, sample, region, choices)
-    give_cautions(inquiry, analysis)
-    means = estimate(inquiry.question, analysis)
+    question = inquiry.question
+    analysis = analyse(question, sample, region, choices)
+    doubts = analysis.curve.assessment.doubts + outcome_doubts(question, analysis.curve.design, sample.y)
+    inquiry.notes.warn_of(doubts, sample.response)
     now("testing", 0.9)
-    return regression_report(inquiry, analysis, means, judge(inquiry.question, analysis, means))
+    return regression_report(inquiry, analysis, judge(question, analysis), given_lam=choices.lam is not None)

@@ -6,7 +6,7 @@ from kshape._testing import Shape
 from kshape.kernels._algebra import KernelLike
 from kshape.studies._regression.arguments import read_arguments
 from kshape.studies._regression.groups import by_group
-from kshape.studies._regression.smoother import FitChoices
+from kshape.studies._regression.row_fit import FitChoices
 from kshape.studies._regression.steps import Setup, one_regression
 from kshape.studies._report import Report
 from kshape.studies._shared.columns import Data

@@ -1,9 +1,10 @@
 """What a study returns: the report, its tables and its plots."""
 
-from kshape.studies._report.curves import Curves, curve_table, difference_curves
-from kshape.studies._report.findings import Claims, Findings, claims_of, judge_windows
+from kshape.studies._report.curves import Curves, curve_table, difference_curves, fitted_curves
+from kshape.studies._report.findings import Claims, Findings, claims_of, judge_evidence, judge_windows
 from kshape.studies._report.groups import grouped_report
 from kshape.studies._report.lazy import Tables
+from kshape.studies._report.page import Page, plain_values, rows_of_text
 from kshape.studies._report.picture import ALL_STATES, Picture, Table, joined, one_row, state_name
 from kshape.studies._report.report import Report, make_report
 from kshape.studies._report.turning import Turning, locate_turn, together, turn_columns
@@ -14,6 +15,7 @@ __all__ = [
     "Claims",
     "Curves",
     "Findings",
+    "Page",
     "Picture",
     "Report",
     "Table",
@@ -23,14 +25,18 @@ __all__ = [
     "claims_of",
     "curve_table",
     "difference_curves",
+    "fitted_curves",
     "grouped_report",
     "joined",
+    "judge_evidence",
     "judge_windows",
     "locate_turn",
     "make_report",
     "merged_violations",
     "one_row",
+    "plain_values",
     "pointwise_violations",
+    "rows_of_text",
     "state_name",
     "together",
     "turn_columns",

@@ -1,15 +1,16 @@
 """The tables of a report: the curve and its bands, where the shape fails, and the nearest curve with it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Scalar
+from kshape._base.arrays import Array, Scalar
 from kshape._base.limits import MAX_DRAWS
 from kshape._testing import Question, divided_differences, reverse_pvalue
-from kshape._uncertainty import Band, Estimates, Scores, band, make_plan, spread
+from kshape._uncertainty import Band, Derivative, Estimates, Scores, band, make_plan, with_errors
 from kshape.studies._report.picture import QUANTITIES, Table
 from kshape.studies._report.violations import Violations
 
@@ -19,36 +20,37 @@ _DRAWS_BEYOND_BAND = 20
 
 
 class Curves(NamedTuple):
-    """The function and its tested derivatives on a grid, by order, with the scores of their errors."""
+    """The function and its tested derivatives on a grid, by order."""
 
-    derivative: Callable[[int], Estimates]
-    scores: Scores
+    derivative: Callable[[int], Derivative]
 
     def bands(self, question: Question) -> dict[int, Band]:
         draws = np.clip(_DRAWS_BEYOND_BAND / question.alpha, _BAND_DRAWS, MAX_DRAWS)
         plan = make_plan(int(draws))
         return {
-            order: band(question.key, self.derivative(order), self.scores, question.alpha, plan)
+            order: band(question.key, self.derivative(order), question.alpha, plan)
             for order in question.orders
         }
 
     def reverse_pvalue(
-        self,
-        question: Question,
-        floors: Sequence[Scalar] = (0.0, 0.0, 0.0),
-        where: np.ndarray | slice = slice(None),
+        self, question: Question, floors: Sequence[Scalar] = (0.0, 0.0, 0.0), claimed: bool | Array = True
     ) -> float:
         if question.has_equality:  # no sample can show that a derivative is exactly zero
             return np.nan
-        tested = [self.derivative(constraint.order) for constraint in question.constraints]
-        tested = [Estimates(own.values[where], own.loadings[where]) for own in tested]
-        errors = [spread(self.scores, own.loadings) for own in tested]
-        return float(reverse_pvalue(question, tested, errors, floors))
+        return float(
+            reverse_pvalue(
+                question, [self.derivative(own.order) for own in question.constraints], floors, claimed
+            )
+        )
+
+
+def fitted_curves(derivative: Callable[[int], Estimates], scores: Scores) -> Curves:
+    return Curves(functools.cache(lambda order: with_errors(derivative(order), scores)))
 
 
 def difference_curves(scores: Scores, x: Float[np.ndarray, " n"], means: Estimates) -> Curves:
     """With few values of x, the derivatives are the differences between their means."""
-    return Curves(lambda order: means.combined(divided_differences(x, order)), scores)
+    return fitted_curves(lambda order: means.combined(divided_differences(x, order)), scores)
 
 
 def _nearest_with_one_turn(sign: int, estimate: np.ndarray, scale: np.ndarray) -> np.ndarray:

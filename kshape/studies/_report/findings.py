@@ -7,7 +7,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base.arrays import Scalar
-from kshape._testing import Constraint, Extents, Question, Slacks, Turn, Verdict, decide, decide_turns
+from kshape._testing import (
+    Constraint,
+    Evidence,
+    Extents,
+    Question,
+    Slacks,
+    Turn,
+    Verdict,
+    decide,
+    decide_turns,
+    evidence_of,
+    pooled_verdict,
+)
 from kshape._uncertainty import Scores
 from kshape.studies._report.picture import Table
 from kshape.studies._report.violations import Violations, merged_violations
@@ -39,6 +51,7 @@ class Findings(NamedTuple):
     claims: Claims
     slack: Float[np.ndarray, " windows"]  # in the derivative's units
     turns: dict[int, Turn]  # by line, for a shape that turns
+    evidence: Evidence | None  # None for the paper's test
 
     def violations(self) -> Violations:
         return merged_violations(self.claims.places.only(np.asarray(self.verdict.flagged)))
@@ -52,6 +65,8 @@ class Findings(NamedTuple):
             "bound": bound,
             "estimate": bound + sign * self.slack,
         }
+        if self.evidence is not None:
+            table |= self.evidence.moments.trail(np.asarray(self.evidence.values), self.evidence.floor)
         table |= {"z": verdict.z, "rejects_alone": verdict.decisive, "deciding": verdict.flagged}
         if where is not None:
             sets, which = np.unique(places.lines, axis=0, return_inverse=True)
@@ -62,10 +77,20 @@ class Findings(NamedTuple):
 def judge_windows(
     question: Question, slacks: Slacks, scores: Scores, claims: Claims, cells: Sequence[np.ndarray]
 ) -> Findings:
+    if question.printed:
+        return Findings(
+            decide(question, slacks, scores), claims, np.asarray(slacks.estimates.values), {}, None
+        )
+    return judge_evidence(question, evidence_of(slacks, scores), claims, cells)
+
+
+def judge_evidence(
+    question: Question, evidence: Evidence, claims: Claims, cells: Sequence[np.ndarray]
+) -> Findings:
     """`cells` gives, for each line, the lowest x of its cells, in order."""
-    slack = np.asarray(slacks.estimates.values)
+    slack = np.asarray(evidence.values)
     if not question.turns:
-        return Findings(decide(question, slacks, scores), claims, slack, {})
+        return Findings(pooled_verdict(question, evidence), claims, slack, {}, evidence)
     places = claims.places
     line = np.where(places.lines.sum(1) == 1, places.lines.argmax(1), -1)
     first, last = np.zeros((2, len(line)), int)
@@ -75,5 +100,5 @@ def judge_windows(
             np.searchsorted(starts, end[own], side="right") - 1 for end in (places.low, places.high)
         )
     extents = Extents(first, last, claims.sign == question.constraints[0].sign, line)
-    verdict, turns = decide_turns(question, slacks, scores, extents)
-    return Findings(verdict, claims, slack, turns)
+    verdict, turns = decide_turns(question, evidence, extents)
+    return Findings(verdict, claims, slack, turns, evidence)

@@ -1,8 +1,6 @@
 """What a study returns."""
 
-import html
-import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +9,7 @@ import numpy as np
 from kshape._base.errors import ConvergenceWarning
 from kshape._testing import Verdict
 from kshape.studies._report.lazy import LazyNumber, LazyTables, Tables
+from kshape.studies._report.page import Page, cell_text, plain_values, rows_of_text
 from kshape.studies._report.picture import Picture, Scene, Table
 from kshape.studies._report.turning import Turning, TurningPoint
 from kshape.studies._shared.scope import Inquiry
@@ -133,45 +132,21 @@ class Report:
             *([("fails", "; ".join(places))] if places else []),
             *self._further_tests(),
             ("observations", f"{self.n_obs:,}"),
-            *((name, _cell(value)) for name, value in self.choices.items()),
+            *((name, cell_text(value)) for name, value in self.choices.items()),
             *(("note", note) for note in self.notes),
         ]
 
-    def _summarised(self) -> list[tuple[str, list[list[str]]]]:
-        """Titles, and rows of text with the header first."""
-        summaries = []
-        for name, title in _SUMMARISED.items():
-            if table := self._tables.get(name):
-                rows = [list(map(_cell, row)) for row in zip(*table.values(), strict=True)]
-                summaries.append((title, [list(table), *rows]))
-        return summaries
+    def _page(self) -> Page:
+        tables = ((title, self._tables.get(name)) for name, title in _SUMMARISED.items())
+        return Page(self._facts(), [(title, rows_of_text(table)) for title, table in tables if table])
 
     def __str__(self) -> str:
-        lines = [
-            textwrap.fill(text, 100, initial_indent=f"{name:<17}", subsequent_indent=" " * 17)
-            for name, text in self._facts()
-        ]
-        for title, rows in self._summarised():
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines += ["", title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-        return "\n".join(lines)
+        return self._page().text()
 
     __repr__ = __str__
 
     def to_html(self) -> str:
-        def cells(tag: str, texts: Iterable[str]) -> str:
-            return "".join(f'<{tag} style="text-align:left">{_escaped(text)}</{tag}>' for text in texts)
-
-        parts = [
-            "<table>",
-            *(f"<tr>{cells('th', [name])}{cells('td', [text])}</tr>" for name, text in self._facts()),
-            "</table>",
-        ]
-        for title, (header, *rows) in self._summarised():
-            parts += [f"<table><caption>{title}</caption><tr>{cells('th', header)}</tr>"]
-            parts += [*(f"<tr>{cells('td', row)}</tr>" for row in rows), "</table>"]
-        # The classes tell notebooks not to read dollar signs as mathematics.
-        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+        return self._page().html()
 
     _repr_html_ = to_html
 
@@ -188,7 +163,7 @@ class Report:
         """Everything, in plain Python types. NaN becomes None, and infinities the strings "Infinity" and
         "-Infinity", so the result is valid JSON."""
         public = {name: getattr(self, name) for name in vars(self) if not name.startswith("_")}
-        return _plain({**public, "verdict": self.verdict, "tables": dict(self._tables)})
+        return plain_values({**public, "verdict": self.verdict, "tables": dict(self._tables)})
 
     def plot(self, kind: str = "curve") -> "Figure":
         """The data, the fit and each tested derivative, with bands and the violations marked.
@@ -213,26 +188,6 @@ Report.reverse_pvalue = LazyNumber("reverse_pvalue")  # type: ignore[assignment,
 
 def _probability(value: float) -> str:
     return "< 1e-10" if value < 1e-10 else f"{value:.3g}"
-
-
-def _cell(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _escaped(text: str) -> str:
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.astype(str).tolist() if value.dtype.kind == "M" else value.tolist()
-    if isinstance(value, dict):
-        return {name: _plain(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return None if np.isnan(value) else "Infinity" if value > 0 else "-Infinity"
-    return value
 
 
 def make_report(

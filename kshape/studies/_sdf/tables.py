@@ -1,7 +1,6 @@
 """The tables of the discount factor's report."""
 
 import dataclasses
-import functools
 import itertools
 from functools import partial
 
@@ -17,6 +16,7 @@ from kshape.studies._report import (
     Table,
     Turning,
     curve_table,
+    fitted_curves,
     joined,
     locate_turn,
     one_row,
@@ -38,7 +38,7 @@ def _state_label(place: Place) -> dict[str, object]:
 
 
 def curves_at(discount: Discount, place: Place) -> Curves:
-    return Curves(functools.cache(partial(discount.derivative, place.grid, place.state)), discount.scores)
+    return fitted_curves(partial(discount.derivative, place.grid, place.state), discount.scores)
 
 
 def turns_by_state(

@@ -1,10 +1,9 @@
 """The setting in which a study runs, and what it is asked."""
 
 import contextlib
-import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from kshape._base.compiling import compiling_quickly
-from kshape._base.errors import KshapeWarning, warn
+from kshape._base.errors import Doubt, KshapeWarning, warn
 from kshape._base.limits import checked_count
 from kshape._testing import Question, Shape, make_question
 from kshape._uncertainty import host_key
@@ -22,7 +21,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _LIMITING = threading.Lock()
-_LEAST_CURTAILED_ALPHA = 0.01  # below it, one batch of draws could not place the critical value
 
 
 @functools.cache
@@ -72,19 +70,15 @@ class Notes(list[str]):
         self.append(message)
         warn(self.about + message, category)
 
+    def warn_of(self, doubts: Iterable[Doubt], outcome: str = "y") -> None:
+        for doubt in doubts:
+            if doubt.applies:
+                self.warn(doubt.text(outcome))
+
 
 class Silence(Notes):
     def warn(self, message: str, category: type[Warning] = KshapeWarning) -> None:
         self.append(message)
-
-
-def warn_of_unit_root(rho: float, periods: int, notes: Notes) -> None:
-    """Below this, Dickey and Fuller's test could seldom tell the noise from a random walk."""
-    if rho > 0.5 and periods * (1 - rho) < 25:
-        notes.warn(
-            f"The noise is near a unit root (autocorrelation {rho:.3f} over {periods:,} periods), so no "
-            "correction for serial correlation can be trusted. Test its differences instead."
-        )
 
 
 class Inquiry(NamedTuple):
@@ -97,8 +91,5 @@ class Inquiry(NamedTuple):
 
 def open_inquiry(shape: Shape, seed: int, **options: Any) -> Inquiry:
     seed = checked_count("seed", seed, 0, 2**63 - 1)
-    question = make_question(host_key(seed), shape, **options)
-    chosen_by_user = options.get("draws") is not None or options.get("mc_error") is not None
-    if not chosen_by_user and question.alpha >= _LEAST_CURTAILED_ALPHA:
-        question = dataclasses.replace(question, plan=question.plan._replace(curtailed=True))
+    question = make_question(host_key(seed), shape, **options, curtail=True)
     return Inquiry(question, seed, Notes())

@@ -94,20 +94,28 @@ def curves(scene: Scene) -> Figure:
     return figure
 
 
-def by_group(scene: Scene) -> Figure:
-    """A column for each group, with bands that hold in all groups at once."""
-    orders, columns = _orders(scene), min(len(scene.groups), _GROUPS_IN_A_ROW)
-    rows = len(orders) * -(-len(scene.groups) // columns)
+def side_by_side(title: str, scenes: list[tuple[str, Scene]], orders: list[int]) -> Figure:
+    """A column of panels for each of the titled scenes."""
+    columns = min(len(scenes), _GROUPS_IN_A_ROW)
+    rows = len(orders) * -(-len(scenes) // columns)
     size = (1.4 + 3.0 * columns, 1.4 + 2.5 * rows)
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
     stacks = [stack for block in np.split(grid, rows // len(orders)) for stack in block.T]
-    for stack, (name, own), adjusted in zip(
-        stacks, scene.groups, scene.tables["groups"]["adjusted_pvalue"], strict=False
-    ):
+    for stack, (name, own) in zip(stacks, scenes, strict=False):
         _draw_panels(dict(zip(orders, stack, strict=True)), own)
-        stack[0].set_title(as_text(f"{name}: adjusted p = {adjusted:.2g}"), fontsize="medium")
-    for unused in np.ravel(stacks[len(scene.groups) :]):
+        stack[0].set_title(as_text(name), fontsize="medium")
+    for unused in np.ravel(stacks[len(scenes) :]):
         unused.remove()
     figure_legend(figure)
-    figure.suptitle(as_text(scene.title), fontsize="medium", wrap=True)
+    figure.suptitle(as_text(title), fontsize="medium", wrap=True)
     return figure
+
+
+def by_group(scene: Scene) -> Figure:
+    """With bands that hold in all groups at once."""
+    each = zip(scene.groups, scene.tables["groups"]["adjusted_pvalue"], strict=True)
+    return side_by_side(
+        scene.title,
+        [(f"{name}: adjusted p = {adjusted:.2g}", own) for (name, own), adjusted in each],
+        _orders(scene),
+    )

@@ -1,0 +1,363 @@
+"""What each correction and tuned constant buys: the same simulated samples, with it and without it."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import kshape as ks
+from benchmarks import harness
+from benchmarks.awkward import LOGNORMAL_MEAN, panel, skewed, unequal_clusters
+from benchmarks.power import bump, random_fall
+from benchmarks.switches import SWITCHES
+from benchmarks.textbook import Rng, autoregressive, correlated_pair
+
+SWITCH_BY_NAME = {name: switch for step in SWITCHES.values() for name, switch in step.items()}
+Sample = tuple[np.ndarray, np.ndarray, dict[str, Any]]  # x, an outcome in each row, and options
+
+
+class Design(NamedTuple):
+    measure: str  # level, power or coverage
+    pvalues: Callable[[Rng], np.ndarray]  # of one batch. For coverage, 0 marks a band that covers
+
+
+def screened(
+    measure: str,
+    draw: Callable[[Rng, int], Sample],
+    shape: str = "increasing",
+    *,
+    column: str = "pvalue",
+    count: int = 64,
+    **given: Any,
+) -> Design:
+    """Many outcomes on one draw of the design."""
+
+    def pvalues(rng: Rng) -> np.ndarray:
+        x, y, options = draw(rng, count)
+        try:
+            report = ks.studies.screen(
+                x, y, shape, in_rows=True, seed=int(rng.integers(2**31)), **options, **given
+            )
+        except ValueError:  # a refusal rejects nothing
+            return np.ones(count)
+        return report.to_frame()[column].to_numpy()
+
+    return Design(measure, pvalues)
+
+
+def one_by_one(measure: str, pvalue: Callable[[Rng], float], count: int = 16) -> Design:
+    return Design(measure, lambda rng: np.array([pvalue(rng) for _ in range(count)]))
+
+
+def regressed(measure: str, draw: Callable[[Rng], tuple], shape: str = "increasing", **given: Any) -> Design:
+    def pvalue(rng: Rng) -> float:
+        x, y, options = draw(rng)
+        return ks.studies.regression(
+            x, y, shape, seed=int(rng.integers(2**31)), draws=1000, **options, **given
+        ).pvalue
+
+    return one_by_one(measure, pvalue)
+
+
+def banded(draw: Callable[[Rng], tuple], truth: Callable[[Any], Any], **given: Any) -> Design:
+    def misses(rng: Rng) -> float:
+        x, noise, options = draw(rng)
+        curve = ks.studies.regression(
+            x, truth(x) + noise, "positive", draws=100, **options, **given
+        ).to_frame()
+        return 1.0 - truth(curve["x"]).between(curve["fit_lower"], curve["fit_upper"]).all()
+
+    return one_by_one("coverage", misses)
+
+
+def normal(rng: Rng, x: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    return rng.standard_normal(size)
+
+
+def curve(
+    n: int,
+    truth: Callable = np.zeros_like,
+    noise: Callable = normal,
+    design: Callable = lambda rng, n: rng.uniform(size=n),
+) -> Callable[[Rng, int], Sample]:
+    def draw(rng: Rng, count: int) -> Sample:
+        x = design(rng, n)
+        return x, truth(x) + noise(rng, x, (count, n)), {}
+
+    return draw
+
+
+def narrow(shape: str, rng: Rng, count: int) -> Sample:
+    x = rng.uniform(size=200)
+    return (
+        x,
+        np.array([random_fall(rng, x, "narrow", shape) + rng.standard_normal(200) for _ in range(count)]),
+        {},
+    )
+
+
+def weighted(rng: Rng, count: int, *, spread: float, floor: float, fall: float) -> Sample:
+    x, weights = rng.uniform(size=500), rng.lognormal(0, spread, 500)
+    return (
+        x,
+        np.sqrt(1 / weights + floor) * rng.standard_normal((count, 500)) - fall * x,
+        {"weights": weights},
+    )
+
+
+def many_controls(rng: Rng, count: int) -> Sample:
+    return (
+        rng.uniform(size=300),
+        rng.standard_normal((count, 300)),
+        {"controls": rng.standard_normal((300, 60))},
+    )
+
+
+def noisy_control(rng: Rng, count: int) -> Sample:
+    x, own = rng.standard_normal((2, 200))
+    return x, own**2 * rng.standard_normal((count, 200)), {"controls": x + 0.3 * own}
+
+
+def by_cluster(
+    rng: Rng, count: int, *, clusters: int, jitter: float = 0.0, controls: int = 0, fall: float = 0.0
+) -> Sample:
+    """x, any controls and most of the noise vary by cluster."""
+    cluster, own = np.arange(10 * clusters) // 10, rng.uniform(size=clusters)
+    x = own[cluster] + jitter * rng.uniform(size=len(cluster))
+    y = (
+        rng.standard_normal((count, clusters))[:, cluster]
+        + 0.5 * rng.standard_normal((count, len(x)))
+        - fall * x
+    )
+    return (
+        x,
+        y,
+        {
+            "clusters": cluster,
+            "controls": rng.standard_normal((clusters, controls))[cluster] if controls else None,
+        },
+    )
+
+
+def skewed_clusters(rng: Rng, count: int, *, size: int, clusters: int, own: float) -> Sample:
+    cluster = np.arange(size * clusters) // size
+    y = skewed(rng, (count, clusters))[:, cluster] + own * rng.standard_normal((count, len(cluster)))
+    return rng.uniform(size=len(cluster)), y, {"clusters": cluster}
+
+
+def unequal(rng: Rng, count: int) -> Sample:
+    x, _, options = unequal_clusters(rng, 1000)
+    return (
+        x,
+        (rng.standard_normal((count, 50))[:, options["clusters"]] + rng.standard_normal((count, 1000)))
+        - 0.35 * x,
+        options,
+    )
+
+
+def in_time(rho: float, truth: Callable = np.zeros_like) -> Callable[[Rng], tuple]:
+    time = np.linspace(0, 1, 300)
+    return lambda rng: (time, truth(time) + autoregressive(rng, 300, rho), {"hac": True})
+
+
+def slow_under_white(rng: Rng) -> tuple:
+    noise = rng.standard_normal(2000) + 0.6 * autoregressive(rng, 2000, 0.9)
+    return autoregressive(rng, 2000, 0.8), noise, {"hac": 25}
+
+
+def surface(n: int, truth: Callable, noise: float, **options: Any) -> Callable[[Rng], tuple]:
+    def draw(rng: Rng) -> tuple:
+        x = correlated_pair(rng, n) @ np.array([[1.0, 0.4], [0.0, 0.5]])
+        return x, truth(*x.T) + noise * rng.standard_normal(n), options
+
+    return draw
+
+
+def once(draw: Callable[[Rng, int], Sample]) -> Callable[[Rng], tuple]:
+    def one(rng: Rng) -> tuple:
+        x, y, options = draw(rng, 1)
+        return x, y[0], options
+
+    return one
+
+
+def portfolios(factor: Callable[[Rng], np.ndarray], **options: Any) -> Design:
+    def pvalue(rng: Rng) -> float:
+        common, loadings = factor(rng), np.linspace(0, 1, 10)
+        returns = common * loadings + 0.3 * rng.standard_normal((len(common), 10))
+        return ks.studies.portfolios(returns, loadings, "increasing", draws=1000, **options).pvalue
+
+    return one_by_one("level", pvalue)
+
+
+def events(chance: Callable) -> Callable:
+    return lambda rng, x, size: 1.0 * (rng.uniform(size=size) < chance(x))
+
+
+def lognormal_x(rng: Rng, n: int) -> np.ndarray:
+    return rng.lognormal(size=n)
+
+
+_GRID = np.mgrid[-0.9:0.9:7j, -0.7:0.7:5j].reshape(2, -1).T
+DESIGNS: dict[str, Design] = {
+    "flat": screened("level", curve(200)),
+    "flat, 15 rows": screened("level", curve(15)),
+    "a falling line": screened("power", curve(500, lambda x: -0.42 * x)),
+    "a narrow fall": screened("power", partial(narrow, "increasing")),
+    "a narrow bend": screened("power", partial(narrow, "convex"), "convex"),
+    "a fall at the end": screened("power", curve(500, lambda x: -5 * abs(x - 0.85))),
+    "a dip of 3% of x": screened("power", curve(2000, lambda x: 4 * x - 1.1 * bump(x, 0.5, 0.008))),
+    "a dip of 0.5% of x": screened(
+        "power", curve(40_000, lambda x: 3 * x - 0.5 * bump(x, 0.5, 0.002)), count=16
+    ),
+    "a dip where noise is low": screened(
+        "power",
+        curve(
+            400,
+            lambda x: -0.3 * bump(x, 0.2, 0.05),
+            lambda rng, x, size: (0.2 + 2 * x**2) * rng.standard_normal(size),
+        ),
+    ),
+    "a fall in log x": screened("power", curve(400, lambda x: -0.14 * np.log(x), design=lognormal_x)),
+    'a line, against "constant"': screened("power", curve(500, lambda x: 0.4 * x), "constant"),
+    'a bump, against "linear"': screened("power", curve(500, lambda x: 0.55 * bump(x, 0.3, 0.08)), "linear"),
+    "a V is shown to turn": screened(
+        "power", curve(200, lambda x: 1.8 * abs(x - 0.5)), "u-shaped", column="reverse_pvalue", count=8
+    ),
+    "a W, against a U": screened(
+        "power", curve(200, lambda x: 0.6 * np.cos(4 * np.pi * x)), "u-shaped", count=8
+    ),
+    "a line is shown to rise": screened("power", curve(1000, lambda x: 4 * x), column="reverse_pvalue"),
+    "rare events fall": screened("power", curve(500, noise=events(lambda x: 0.08 - 0.07 * x))),
+    "a probability below its bound": screened(
+        "power", curve(500, noise=events(lambda x: 0.02)), "positive", bound=0.04
+    ),
+    'a low mean, against "positive"': screened("power", curve(60, lambda x: 0 * x - 0.3), "positive"),
+    "a small, quiet group is lower": screened(
+        "power",
+        curve(
+            2200,
+            lambda x: -0.25 * x,
+            lambda rng, x, size: (3 - 2.7 * x) * rng.standard_normal(size),
+            lambda rng, n: 1.0 * (np.arange(n) < 200),
+        ),
+    ),
+    "one noisy dose of twelve": screened(
+        "level",
+        curve(
+            120,
+            noise=lambda rng, x, size: (1 + 2 * (x == 6)) * rng.standard_normal(size),
+            design=lambda rng, n: np.arange(n) % 12,
+        ),
+    ),
+    "lognormal at its bound": screened(
+        "level",
+        curve(400, noise=lambda rng, x, size: rng.lognormal(size=size)),
+        "positive",
+        bound=LOGNORMAL_MEAN,
+    ),
+    "exp(2·noise) at its bound": screened(
+        "level",
+        curve(2000, noise=lambda rng, x, size: rng.lognormal(0, 2, size)),
+        "positive",
+        bound=np.exp(2),
+    ),
+    "exp(1.5·noise) at its bound": screened(
+        "level",
+        curve(200, noise=lambda rng, x, size: rng.lognormal(0, 1.5, size)),
+        "positive",
+        bound=np.exp(1.125),
+    ),
+    "spending: 70% zeros": screened(
+        "level",
+        curve(400, noise=lambda rng, x, size: (rng.uniform(size=size) < 0.3) * rng.lognormal(size=size)),
+    ),
+    "means of counties": screened("level", partial(weighted, spread=1.5, floor=1.0, fall=0.0)),
+    "a fall, inverse-variance weights": screened(
+        "power", partial(weighted, spread=1.0, floor=0.0, fall=0.35)
+    ),
+    "60 controls on 300 rows": screened("level", many_controls),
+    "noise that grows with a control": screened("level", noisy_control),
+    "a control by state": screened("power", partial(by_cluster, clusters=50, controls=1, fall=1.8)),
+    "x fixed in 30 clusters": screened("level", partial(by_cluster, clusters=30)),
+    "x nearly fixed in 100 clusters": screened("level", partial(by_cluster, clusters=100, jitter=1e-4)),
+    "12 controls by cluster": screened("level", partial(by_cluster, clusters=40, controls=12, jitter=0.5)),
+    "a fall, unequal clusters": screened("power", unequal),
+    "lognormal pairs at their bound": screened(
+        "level", partial(skewed_clusters, size=2, clusters=200, own=0.0), "positive"
+    ),
+    "lognormal effects at their bound": screened(
+        "level", partial(skewed_clusters, size=12, clusters=40, own=2.0), "positive"
+    ),
+    "short panels": regressed("level", partial(panel, n=500, periods=5, ways=0)),
+    "a panel at its bound": regressed("level", partial(panel, n=500, periods=10, ways=1), "positive"),
+    "AR(0.6) in time": regressed("level", in_time(0.6)),
+    "AR(0.9) in time": regressed("level", in_time(0.9), "positive"),
+    "a wave with a fall, in time": regressed(
+        "power", in_time(0.0, lambda t: 12 * np.tanh(8 * t - 2) - 1.5 * bump(t, 0.75, 0.05))
+    ),
+    "slow noise under white, slow x": regressed("level", slow_under_white, "positive"),
+    "sin 3x₂, with little noise": regressed("level", surface(2000, lambda x1, x2: np.sin(5 * x2), 0.05)),
+    "x₂ matters where x₁ is low": regressed(
+        "level", surface(20_000, lambda x1, x2: 3 * np.minimum(x1, 0) * (1.4 - x2), 0.2)
+    ),
+    "a fit on a grid, flat": regressed("level", surface(60, lambda x1, x2: 0 * x1, 1.0, grid=_GRID)),
+    "a fit on a grid, falling": regressed("power", surface(300, lambda x1, x2: -0.8 * x1, 1.0, grid=_GRID)),
+    "a falling 0.9 quantile": regressed("power", once(curve(300, lambda x: -1.1 * x)), quantile=0.9),
+    "a median, 50 clusters": regressed(
+        "level", once(partial(by_cluster, clusters=50, jitter=0.3)), quantile=0.5
+    ),
+    "bands, a peak": banded(once(curve(1000)), lambda x: 2 * bump(x, 0.5, 0.06)),
+    "bands, a faint wave": banded(once(curve(1000)), lambda x: 0.12 * np.sin(14 * x)),
+    "bands, a fanning median": banded(
+        once(curve(1000, noise=lambda rng, x, size: np.exp(3 * x) * rng.standard_normal(size))),
+        lambda x: 0 * x,
+        quantile=0.5,
+    ),
+    "bands, x fixed in 30 clusters": banded(once(partial(by_cluster, clusters=30)), lambda x: 0 * x),
+    "persistent portfolios": portfolios(lambda rng: autoregressive(rng, (300, 1), 0.8), hac=4),
+    "portfolios on a skewed factor": portfolios(lambda rng: skewed(rng, (120, 1))),
+}
+
+
+def paired(rng: Rng, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The p-values of one batch of the switch's design, with the default and with the switch off."""
+    switch, seed = SWITCH_BY_NAME[name], rng.integers(2**63)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ks.KshapeWarning)
+        default = DESIGNS[switch.design].pvalues(np.random.default_rng(seed))
+        with switch.off():
+            return default, DESIGNS[switch.design].pvalues(np.random.default_rng(seed))
+
+
+def replicate(rng: Rng, name: str) -> dict[str, float]:
+    default, without = paired(rng, name)
+    return {"with": np.mean(default < 0.05), "without": np.mean(without < 0.05)}
+
+
+def main() -> None:
+    options = harness.monte_carlo_options(__doc__)
+    cells = [(name,) for name in SWITCH_BY_NAME]
+    results, rows = harness.run_cells("audit", replicate, cells, harness.fewer(options, 0.05)), []
+    for step, switches in SWITCHES.items():
+        for name, switch in switches.items():
+            if own := results.get((name,)):
+                error = np.std(own["with"] - own["without"]) / len(own["with"]) ** 0.5
+                figures = (
+                    f"{value:.3f}".removeprefix("0")
+                    for value in (own["with"].mean(), own["without"].mean(), error)
+                )
+                rows.append([step, name, switch.design, DESIGNS[switch.design].measure, *figures])
+    harness.publish(
+        "audit",
+        harness.table(
+            ["step", "switched off", "design", "measure", "with", "without", "s.e. of the gap"], rows
+        ),
+        options,
+    )
+
+
+if __name__ == "__main__":
+    main()

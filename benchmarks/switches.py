@@ -1,0 +1,237 @@
+"""Every correction and tuned constant of the regression test, and how to switch each off.
+
+A switch names the design of `benchmarks.audit` on which it should matter most.
+"""
+
+import contextlib
+import importlib
+import inspect
+import textwrap
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+
+from kshape._testing import window_spans
+
+
+@contextlib.contextmanager
+def _set(module: str, name: str, value: Any) -> Iterator[None]:
+    owner = importlib.import_module(f"kshape.{module}")
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+@contextlib.contextmanager
+def _edited(place: str, old: str, new: str) -> Iterator[None]:
+    """The function at "module:name" runs with `new` in place of `old` in its source."""
+    module, name = place.split(":")
+    function = reduce(getattr, name.split("."), importlib.import_module(f"kshape.{module}"))
+    source, namespace = textwrap.dedent(inspect.getsource(function)), dict(function.__globals__)
+    if old not in source:
+        raise ValueError(f"{place} no longer holds {old!r}")
+    exec(source.replace(old, new), namespace)
+    before, function.__code__ = function.__code__, namespace[function.__name__].__code__
+    try:
+        yield
+    finally:
+        function.__code__ = before
+
+
+class Switch(NamedTuple):
+    design: str
+    change: Callable[[], contextlib.AbstractContextManager[None]]
+    compiled: bool = False  # it lies in code that JAX has to compile again
+
+    @contextlib.contextmanager
+    def off(self) -> Iterator[None]:
+        forget = jax.clear_caches if self.compiled else window_spans.cache_clear
+        forget()
+        try:
+            with self.change():
+                yield
+        finally:
+            forget()
+
+
+def constant(design: str, name: str, value: Any, module: str = "_base.constants") -> Switch:
+    return Switch(design, partial(_set, module, name, value))
+
+
+def edit(design: str, place: str, old: str, new: str) -> Switch:
+    return Switch(design, partial(_edited, place, old, new))
+
+
+_NOISE, _ROWS = "_uncertainty.noise:", "_uncertainty.independent_rows:"
+_CLUSTERS, _SERIAL = "_uncertainty.clustered_rows:", "_uncertainty.serial_rows:"
+_SPREAD, _STUDY = "_uncertainty.spread:", "studies._regression."
+
+# By the step of the method: what is switched off, and what replaces it.
+SWITCHES: dict[str, dict[str, Switch]] = {
+    "cells": {
+        "`CELLS`: 31": constant("a dip of 3% of x", "CELLS", 31),
+        "`FINEST_CELLS`: 63": constant("a dip of 0.5% of x", "FINEST_CELLS", 63),
+        "`ROWS_PER_CELL`: 8": constant("a narrow fall", "ROWS_PER_CELL", 8),
+        "`VALUES_PER_SLOPE`: one slope": constant("a narrow bend", "VALUES_PER_SLOPE", 10**9),
+        "fewer slopes under uneven weights": edit(
+            "means of counties", "_regression.design:_slopes", "effective //", "distinct //"
+        ),
+        "several values a bin, for controls that go with x": edit(
+            "a control by state", "_regression.cells:cut", "if len(controls) and", "if False and"
+        ),
+        "`KNOTS` for other regressors: none": constant("sin 3x₂, with little noise", "KNOTS", 0),
+        "their slopes' variation with x": edit(
+            "x₂ matters where x₁ is low",
+            _STUDY + "others:_columns",
+            "if affordable >= _ROWS",
+            "if 0 >= _ROWS",
+        ),
+    },
+    "windows": {
+        "`ROWS_PER_WINDOW`: 1": constant("a narrow fall", "ROWS_PER_WINDOW", (1, 1, 1)),
+        "`TAPER`: none": constant("a narrow fall", "TAPER", 1e-9),
+        "`WHOLE_SHARE`: 0": constant("a falling line", "WHOLE_SHARE", 0.0),
+        "`END_SHARE`: 0": constant("a fall at the end", "END_SHARE", 0.0),
+        "`WHOLE_SHARE_OF_EQUALITY`: 0.15": constant(
+            'a line, against "constant"', "WHOLE_SHARE_OF_EQUALITY", 0.15
+        ),
+        "`BUMP_SHARE`: 0": constant('a bump, against "linear"', "BUMP_SHARE", 0.0),
+        "`ARM_SHARE`: 0": constant("a V is shown to turn", "ARM_SHARE", 0.0),
+        "`ARM_SHARE_OF_NULL`: 0.5": constant("a W, against a U", "ARM_SHARE_OF_NULL", 0.5),
+        "`BULK`: no damping of tails": constant("a fall in log x", "BULK", 1e9),
+        "`SLACK_Z`: no selection": constant("a fall at the end", "SLACK_Z", 1e3)._replace(compiled=True),
+        "`SELECTION_PRICE`: 1": constant("flat", "SELECTION_PRICE", 1.0),
+    },
+    "independent rows": {
+        "`BANDWIDTHS`: no pooling": constant("a narrow fall", "BANDWIDTHS", (1e-4,)),
+        "`BANDWIDTHS`: the widest alone": constant("a dip where noise is low", "BANDWIDTHS", (10.0,)),
+        "`SELF_RELIANCE`: none": constant("a small, quiet group is lower", "SELF_RELIANCE", 1e9),
+        "the raise to a window's own variance": constant("one noisy dose of twelve", "EXCESS_DOUBT", 1e12),
+        "`EXCESS_DOUBT`: 0": constant("a narrow fall", "EXCESS_DOUBT", 0.0),
+        "degrees of freedom": edit(
+            "flat, 15 rows", "_uncertainty.moments:_normal_scores", "    ratio =", "    df = 1e9\n    ratio ="
+        ),
+        "skewness": edit(
+            "lognormal at its bound",
+            "_uncertainty.skewness:unskewed",
+            "    # Mirrored",
+            "    return t\n    # Mirrored",
+        ),
+        "the garrote on skewness": edit(
+            'a low mean, against "positive"', _NOISE + "cell_noise", "quotient(12.0", "quotient(0.0"
+        ),
+        "`HIDDEN_SKEWNESS`: 0": constant("exp(2·noise) at its bound", "HIDDEN_SKEWNESS", 0.0),
+        "`LEAST_OWN_SHARE`: 0": constant("exp(1.5·noise) at its bound", "LEAST_OWN_SHARE", 0.0),
+        "`MOST_STRENGTHENING`: 0": constant("rare events fall", "MOST_STRENGTHENING", 1e-9),
+        "`MOST_STRENGTHENING`: no limit": constant("spending: 70% zeros", "MOST_STRENGTHENING", 1e9),
+        "the variance that a bound implies": edit(
+            "a probability below its bound", "_regression.mean:least_variance", "== 0:", "< 0:"
+        ),
+        "variance as a power of the weight": edit(
+            "a fall, inverse-variance weights", _NOISE + "_power_of_weight", "range(3)", "range(0)"
+        ),
+        "the heavy rows' own power": edit(
+            "means of counties", _NOISE + "_deviations", "layout.mass)", "layout.counts)"
+        ),
+        "the leverage of controls": edit(
+            "60 controls on 300 rows",
+            "_regression.partialled:Partialled.kept",
+            "- self.of_controls",
+            "- 0 * self.of_controls",
+        ),
+        "the leverage of slopes": edit(
+            "flat", "_regression.partialled:Partialled.kept", "(self.of_slopes if", "(0.0 if"
+        ),
+        "the leverage of fixed effects": edit(
+            "short panels", "_regression.absorbed:Absorbed.kept", "kept.clip(min=LEAST_KEPT)", "kept**0"
+        ),
+        "unmixing the squares": edit(
+            "noise that grows with a control", _ROWS + "_unmixed", "in groupings", "in ()"
+        ),
+        "the floor from the controls' own variance": edit(
+            "noise that grows with a control",
+            _ROWS + "RowModel.moments",
+            "of_cells + plain - of_own_cells",
+            "0.0",
+        ),
+    },
+    "clusters": {
+        "the misfit in each cluster's part": edit(
+            "x fixed in 30 clusters", _CLUSTERS + "_block_sums", "matrix * misfit", "0 * matrix"
+        ),
+        "the local trend put back": edit(
+            "x nearly fixed in 100 clusters", _CLUSTERS + "_restored", " + influence.local_trend", ""
+        ),
+        "the controls' leverage on a cluster": edit(
+            "12 controls by cluster", _CLUSTERS + "_restored", "kept**-0.5 - 1", "0"
+        ),
+        "the lighter tails of unequal parts": edit(
+            "a fall, unequal clusters", _CLUSTERS + "_of_parts", " / lightness**2", ""
+        ),
+        "the model of shared effects": edit(
+            "lognormal pairs at their bound", "_uncertainty.moments:weaker", "<= abs", "< 0 * abs"
+        ),
+        "the effects' skewness": edit(
+            "lognormal effects at their bound", _CLUSTERS + "_SharedEffects.moments", "self.third *", "0 *"
+        ),
+        "the mean of the fixed effects": edit(
+            "a panel at its bound", _CLUSTERS + "_block", "+ of_effects", ""
+        ),
+        "a cluster's leverage in a band": edit(
+            "bands, x fixed in 30 clusters", _CLUSTERS + "_block_sums", "(1 - leverage)", "(1 - 0 * leverage)"
+        ),
+    },
+    "time": {
+        "the autoregression": edit(
+            "AR(0.6) in time",
+            _SERIAL + "SerialRows.assess",
+            "quotient(of(modelled), of(white))",
+            "0 * of(white) + 1",
+        ),
+        "the error of ρ": edit("AR(0.9) in time", _SERIAL + "SerialRows.assess", "** 2 * 2 *", "* 0 *"),
+        "Kendall's bias": edit(
+            "AR(0.9) in time", _SERIAL + "_autoregression", "rho + terms", "rho + 0 * terms"
+        ),
+        "`CURVE_TERMS`: a line alone": constant("a wave with a fall, in time", "CURVE_TERMS", (2,)),
+        "the raise to Bartlett's variance": edit(
+            "slow noise under white, slow x",
+            _SERIAL + "SerialRows.assess",
+            "model, of(bartlett)",
+            "model, 0 * of(white)",
+        ),
+    },
+    "the curve": {
+        "`UNDERSMOOTHING`: 1": constant("bands, a peak", "UNDERSMOOTHING", 1.0),
+        "`LEAST_EDF`: none": constant("bands, a faint wave", "LEAST_EDF", 0.0),
+        "Wahba's widening": edit("bands, a peak", "_regression.curve:Curve._in_units", " * widening", ""),
+        "the reverse test's trimmed ends": constant(
+            "a line is shown to rise", "_REVERSE_TRIM", 0.0, "_regression.curve"
+        ),
+    },
+    "quantiles": {
+        "wider windows for rare quantiles": edit(
+            "a falling 0.9 quantile", _STUDY + "analysis:usable_windows", "sample.quantile.rarity", "1.0"
+        ),
+        "the pilot's scale, as a curve": constant(
+            "bands, a fanning median", "_SCALE_TERMS", 1, _STUDY + "quantiles"
+        ),
+        "the allowance for dependence": edit(
+            "a median, 50 clusters", _STUDY + "lobes:quantile_findings", ".clip(min=1.0)", " * 0 + 1"
+        ),
+    },
+    "portfolios and fits": {
+        "Bartlett's missing share": constant("persistent portfolios", "MOST_PERSISTENCE", 0.0),
+        "Satterthwaite's degrees of freedom": edit(
+            "a fit on a grid, flat", _SPREAD + "_satterthwaite", "3 / (fourth", "3 / (0 * fourth"
+        ),
+        "the sample's skewness": edit(
+            "portfolios on a skewed factor", _SPREAD + "_sample_skew", "cubes.sum(0)", "0 * cubes.sum(0)"
+        ),
+        "`FIT_SKEWNESS_DOUBT`: 0": constant("a fit on a grid, falling", "FIT_SKEWNESS_DOUBT", 0.0),
+    },
+}

@@ -1,0 +1,109 @@
+"""The cells' means at average fixed effects and controls. It runs on the host."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from kshape._base.arrays import Array, grouping, quotient
+from kshape._fitting import FixedEffects, at_levels
+from kshape._regression.partialled import LEAST_KEPT, Slopes, Split
+from kshape._uncertainty import Layout
+
+_SINGULAR = 1e-10
+_TOLERANCE = 1e-7  # of the columns' effects. The error of their Gram matrix is about its square
+_ROWS_AT_ONCE = 4096
+
+
+def _is_nested(levels: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]) -> bool:
+    cluster_of = np.empty(levels.max() + 1, int)
+    cluster_of[levels] = clusters
+    return np.array_equal(cluster_of[levels], clusters)
+
+
+class Absorbed:
+    """An `Estimator`, whose columns are the dummies, the slopes and the controls, less their effects."""
+
+    adjusted = True
+
+    def __init__(self, layout: Layout, slopes: Slopes, controls: Array, effects: FixedEffects) -> None:
+        from scipy import sparse
+
+        self.layout, self.effects, self.controls = layout, effects, controls
+        self.levels = list(effects.levels.T)
+        mass, cells = np.asarray(layout.mass), len(layout.cell_mass)
+        dummies = grouping(np.ones(len(mass)), np.asarray(layout.cell), cells)
+        lines = grouping(np.asarray(slopes.offset), np.asarray(slopes.segment), len(slopes.spread))
+        self.columns = sparse.hstack([dummies.T, lines.T, sparse.csr_array(controls.T)], format="csr")
+        sums = effects.sums(self.columns).toarray(order="C")
+        self.of_levels = effects.solve(sums, _TOLERANCE)
+        whole = (self.columns.T @ self.columns.multiply(mass[:, None])).toarray()
+        scale = quotient(1.0, np.sqrt(whole.diagonal()))
+        scaled = scale[:, None] * (whole - sums.T @ self.of_levels) * scale
+        values, vectors = np.linalg.eigh(scaled)
+        vectors, known = scale[:, None] * vectors, values > _SINGULAR
+        self.inverse = vectors[:, known] / values[known] @ vectors[:, known].T
+        self.hidden = vectors[:cells, ~known].T * layout.size**0.5
+        self.terms, self.slopes = int(known.sum()) - 1, np.count_nonzero(slopes.spread)
+        between, rest = (
+            scaled[:cells, cells:],
+            np.linalg.pinv(scaled[cells:, cells:], _SINGULAR, hermitian=True),
+        )
+        unscale = np.sqrt(np.outer(layout.cell_mass, layout.cell_mass))
+        self.information = (scaled[:cells, :cells] - between @ rest @ between.T) * unscale
+        self.to_means = np.ascontiguousarray(self.inverse[:, :cells])
+        self.levels_to_means = self.of_levels @ self.to_means
+
+    def kept(self, clusters: Array | None = None) -> Float[Array, " rows"]:
+        """Effects that are nested in a cluster take nothing from it."""
+        layout, effects = self.layout, self.effects
+        # The columns take their degrees of freedom from the rows that the effects leave. Those of the cells
+        # are already allowed for, as a share of all rows, and a cluster gets the slopes back.
+        terms = self.terms - self.slopes * (clusters is not None)
+        left = 1 - terms / (layout.size - effects.count + effects.ways - 1)
+        kept = np.full(len(layout.cell), left / (1 - np.count_nonzero(layout.cell_mass) / layout.size))
+        for levels in self.levels:
+            if clusters is None or not _is_nested(levels, clusters):
+                kept *= 1 - layout.mass / layout.counts / effects.mass[levels]
+        return kept.clip(min=LEAST_KEPT)
+
+    def leverage(self, group: Array, groups: int) -> Float[Array, " groups"]:
+        """That of the controls, apart from whatever else they resemble."""
+        mass, of_controls = self.layout.mass, slice(len(self.inverse) - len(self.controls), None)
+        exposure = self.effects.exposure(mass, group, groups)
+        sums = grouping(mass, group, groups) @ self.controls.T - exposure @ self.of_levels[:, of_controls]
+        explained = np.sum(sums @ self.inverse[of_controls, of_controls] * sums, axis=1)
+        return quotient(explained, np.bincount(group, mass, groups))
+
+    def _coef(self, values: Float[Array, "... rows"]) -> Float[Array, "... columns"]:
+        flat = values.reshape(-1, values.shape[-1]).T
+        sums = self.columns.T @ (self.layout.mass[:, None] * flat) - self.of_levels.T @ self.effects.sums(
+            flat
+        )
+        return (sums.T @ self.inverse).reshape(*values.shape[:-1], -1)
+
+    def means(self, values: Float[Array, "... rows"]) -> Float[Array, "... cells"]:
+        return self._coef(values)[..., : len(self.layout.cell_mass)]
+
+    def split(self, y: Float[Array, " rows"]) -> Split:
+        within = self.effects.removed(y[:, None])[:, 0]
+        coef = self._coef(within)
+        effects = y - within - at_levels((self.of_levels @ coef)[:, None], self.effects.levels)[:, 0]
+        of_controls = coef[len(coef) - len(self.controls) :] @ self.controls
+        return Split(coef[: len(self.layout.cell_mass)], y - effects - of_controls, effects)
+
+    def coefficients(self, contrasts: Float[Array, "k cells"]) -> Float[Array, "k rows"]:
+        of_levels = at_levels(self.levels_to_means @ contrasts.T, self.effects.levels)
+        return self.layout.mass * (self.columns @ (self.to_means @ contrasts.T) - of_levels).T
+
+    def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "groups cells"]:
+        weighted = self.layout.mass * values
+        sums = grouping(weighted, group, groups).tocsr() @ self.columns
+        return sums @ self.to_means - self.effects.exposure(weighted, group, groups) @ self.levels_to_means
+
+    def sandwich(self, variances: Float[Array, "... rows"]) -> Float[Array, "... cells cells"]:
+        squares, total = self.layout.squared_mass * variances, np.zeros(())
+        for start in range(0, squares.shape[-1], _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            of_levels = at_levels(self.levels_to_means, self.effects.levels[rows])
+            own = self.columns[rows] @ self.to_means - of_levels
+            total = total + own.T @ (squares[..., rows, None] * own)
+        return total

@@ -1,0 +1,224 @@
+"""The default test of a regression curve, as a pure function."""
+
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from kshape._base import checks
+from kshape._base.arrays import Array, Key, Numbers, Scalar, is_concrete, nan_unless, without_gradient
+from kshape._base.errors import Caution, Doubt, Status
+from kshape._base.pytree import with_attributes
+from kshape._fitting import report_cautions
+from kshape._regression.cells import Cells, Slabs, cut, most_bins
+from kshape._regression.curve import claimed_bins, make_smoother, tuned_curve
+from kshape._regression.design import Design, Rows, make_design
+from kshape._regression.doubts import outcome_doubts
+from kshape._regression.mean import least_variance, mean_outcome
+from kshape._regression.weighing import window_evidence
+from kshape._regression.windows import CellWindows, cell_windows_of
+from kshape._shapes import ShapeTest
+from kshape._testing import Question, Shape, Verdict, make_question, pooled_verdict, reverse_pvalue
+from kshape._uncertainty import (
+    Dependence,
+    IndependentRows,
+    chosen_dependence,
+    cluster_codes,
+    report_failures,
+)
+
+MIN_ROWS = 10
+
+
+@with_attributes("caution", "grid")
+class RegressionTest(ShapeTest):
+    """A `ShapeTest`. Beside its fields, `grid` holds the points at which `theta` is given."""
+
+    grid: Float[jax.Array, " n"]
+
+
+class _Data(NamedTuple):
+    x: Float[Array, " rows"]
+    y: Float[Array, " rows"]
+    weights: Float[Array, " rows"] | None
+    controls: Float[Array, "controls rows"]
+
+
+def _with_padding_hidden(data: _Data) -> _Data:
+    """Rows of zero weight become copies of a real one, so that they add no value of x or y."""
+    if (weights := data.weights) is None:
+        return data
+    hidden = jax.tree.map(lambda own: jnp.where(weights == 0, own[..., weights.argmax(), None], own), data)
+    return hidden._replace(weights=weights)
+
+
+def _design(data: _Data, *, fine: bool) -> Design:
+    x, _, weights, controls = data
+    counts = jnp.ones(len(x)) if weights is None else 1.0 * (weights > 0)
+    size, weight = len(x) if weights is None else (weights > 0).sum(), None
+    if weights is not None:
+        weight = jnp.where(weights > 0, weights * size / weights.sum(), 1.0)
+    centred = (
+        controls - jnp.average(controls, axis=1, weights=counts if weights is None else weights)[:, None]
+    )
+    varies = (jnp.ptp(controls, axis=1) > 0)[:, None]  # or rounding would leave a constant of 1e-16
+    most, room = most_bins(size, fine=fine), int(most_bins(len(x), fine=fine))
+    binning = cut(x, None if weights is None else counts, without_gradient(varies * centred), most, room)
+    return make_design(Rows(x, counts, size, weight, varies * centred), binning, Slabs())
+
+
+def _violations(
+    question: Question, cells: Cells, windows: CellWindows, verdict: Verdict
+) -> Bool[Array, "shapes n"]:
+    """The bins of the narrowest windows that a rejection points to."""
+    number = cells.ends.numbers
+    first, last, flagged = windows.first[:, None], windows.last[:, None], verdict.flagged
+    same = windows.constraint[:, None] == windows.constraint
+    holds = same & (first <= first.T) & (last >= last.T) & (last - first > last.T - first.T)
+    narrowest = flagged & (holds.astype(jnp.float32) @ flagged.astype(jnp.float32) == 0)
+    of_shape = narrowest & (windows.constraint == np.arange(len(question.constraints))[:, None])
+    return of_shape.astype(jnp.float32) @ ((number >= first) & (number <= last)).astype(jnp.float32) > 0
+
+
+def _status(
+    question: Question, data: _Data, windows: CellWindows, doubts: list[Doubt], verdict: Verdict
+) -> jax.Array:
+    valid = [jnp.isfinite(own).all() for own in jax.tree.leaves((data, question.bounds))]
+    valid += [(question.alpha > 0) & (question.alpha < 1)]
+    valid += [own.figure > 1 for own in doubts if own.caution is Caution.FEW_CLUSTERS]
+    if data.weights is not None:
+        valid += [(data.weights >= 0).all() & ((data.weights > 0).sum() >= MIN_ROWS + len(data.controls))]
+    has_windows = (windows.constraint == np.arange(len(question.constraints))[:, None]) @ windows.prior > 0
+    return checks.first_failure(
+        (jnp.stack(valid).all(), Status.INVALID_INPUT),
+        (has_windows.all(), Status.UNIDENTIFIED),
+        (verdict.status == Status.OK, verdict.status),
+    )
+
+
+def _by_shape(question: Question, rows: jax.Array) -> jax.Array:
+    """From a row for each constraint. An equality has two, and a single shape needs no axis."""
+    firsts = [k for k, own in enumerate(question.constraints) if not (own.equal and own.sign < 0)]
+    merged = jnp.stack([own.max(0) for own in jnp.split(rows, firsts[1:])])
+    return merged if len(merged) > 1 else merged[0]
+
+
+@jax.jit
+@jax.numpy_rank_promotion("allow")
+@jax.default_matmul_precision("highest")
+def _test(question: Question, data: _Data, dependence: Dependence) -> RegressionTest:
+    data = _with_padding_hidden(data)
+    design = _design(data, fine=isinstance(dependence, IndependentRows))
+    cells, windows = design.cells, cell_windows_of(design, question.constraints)
+    outcome = mean_outcome(design, data.y, least_variance(question, data.y))
+    assessment = dependence.assess(outcome.influence)
+    verdict = pooled_verdict(question, window_evidence(question, cells, windows, outcome, assessment))
+
+    curve = tuned_curve(design, make_smoother(design), outcome, assessment)
+    of_order = {order: curve.at_centres(order) for order in {own.order for own in question.constraints}}
+    derivatives = [of_order[own.order] for own in question.constraints]
+    reverse = reverse_pvalue(question, derivatives, curve.floors, claimed_bins(question, cells))
+    doubts = assessment.doubts + outcome_doubts(question, design, data.y)
+    status = _status(question, data, windows, doubts, verdict)
+    reported = partial(nan_unless, status == Status.OK)
+    return RegressionTest(  # type: ignore[call-arg]
+        statistic=reported(verdict.statistic),
+        pvalue=reported(verdict.pvalue),
+        critical_value=reported(verdict.critical_value),
+        mc_error=reported(verdict.mc_error),
+        converged=status == Status.OK,
+        draws=verdict.draws,
+        failed_draws=verdict.failed_draws,
+        status=status,
+        reverse_pvalue=jnp.full((), jnp.nan) if question.has_equality else reported(reverse),
+        theta=reported(_by_shape(question, jnp.stack([own.values for own in derivatives]))),
+        std_error=reported(_by_shape(question, jnp.stack([own.moments.std_error for own in derivatives]))),
+        violation=_by_shape(question, _violations(question, cells, windows, verdict)) & (status == Status.OK),
+        caution=reduce(jnp.bitwise_or, (jnp.where(own.applies, int(own.caution), 0) for own in doubts)),
+        grid=cells.x[0, cells.ends.numbers],
+    )
+
+
+def _columns(name: str, value: Numbers, rows: int | None = None) -> Float[Array, "columns rows"]:
+    array = checks.finite_array(name, value)
+    if array.ndim not in (1, 2) or rows not in (None, len(array)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but needs a row for each of {rows or 'N'} observations"
+        )
+    return array[None] if array.ndim == 1 else array.T
+
+
+def _column(name: str, value: Numbers, rows: int | None = None) -> Float[Array, " rows"]:
+    if len(columns := _columns(name, value, rows)) != 1:
+        hint = {"x": "for several regressors, use studies.regression", "y": "for several outcomes, use vmap"}
+        raise ValueError(
+            f"{name} must have shape (N,), got {np.shape(value)}: {hint.get(name, 'give one column')}"
+        )
+    return columns[0]
+
+
+def _checked_data(x: Numbers, y: Numbers, weights: Numbers | None, controls: Numbers | None) -> _Data:
+    rows = len(regressor := _column("x", x))
+    data = _Data(
+        regressor,
+        _column("y", y, rows),
+        None if weights is None else _column("weights", weights, rows),
+        np.zeros((0, rows)) if controls is None else _columns("controls", controls, rows),
+    )
+    if data.weights is not None and is_concrete(data.weights):
+        if (data.weights < 0).any():
+            raise ValueError("weights must not be negative")
+        rows = int(np.count_nonzero(data.weights))
+    if rows < (needed := MIN_ROWS + len(data.controls)):
+        raise ValueError(
+            f"this regression needs at least {needed:,} rows of positive weight, and has {rows:,}"
+        )
+    return data
+
+
+def regression_test(
+    key: Key,
+    x: Numbers,
+    y: Numbers,
+    shape: Shape,
+    *,
+    weights: Numbers | None = None,
+    controls: Numbers | None = None,
+    clusters: Numbers | None = None,
+    hac: bool | int = False,
+    bound: Numbers = 0.0,
+    alpha: Scalar = 0.05,
+    draws: int | None = None,
+) -> ShapeTest:
+    """Test the null that E[y | x] has `shape`. It is the default test of `studies.regression`.
+
+    It works under `jit`, `vmap`, `shard_map` and `grad`, where `shape`, `hac` and `draws` are static. The
+    result's `theta` is the tested derivative at the points in its attribute `grid`. Their number depends on
+    N alone, so the last is repeated where x has few values.
+
+    Args:
+        x, y: (N,).
+        shape: positive, negative, increasing, decreasing, convex, concave, constant or linear; or several.
+        weights: (N,). A row of weight zero is left out, so samples of unequal size can be padded.
+        controls: (N,) or (N, q) regressors that enter linearly.
+        clusters: (N,) or (N, 2) labels; rows that share a label may be correlated.
+        hac: for rows in time order: True, or a Bartlett lag.
+        bound: replaces zero, so "decreasing" with bound=1 means a slope of at most 1. One for each shape.
+        draws: of the simulated law. By default up to 10,000, which stop once they cannot change the verdict.
+    """
+    question = make_question(key, shape, bound=bound, alpha=alpha, draws=draws, curtail=True)
+    if question.turns:
+        raise ValueError(
+            f"{question.constraints[0].name!r} is tested by studies.regression and studies.screen"
+        )
+    data = _checked_data(x, y, weights, controls)
+    labels = None if clusters is None else (np.asanyarray if is_concrete(clusters) else jnp.asarray)(clusters)
+    ways = [] if labels is None else list(labels.T) if labels.ndim == 2 else [labels]
+    codes = [cluster_codes("clusters", way, len(data.x)) for way in ways]
+    result = _test(question, data, chosen_dependence(codes, hac, len(data.x)))
+    report_failures(result, question.plan)
+    report_cautions(result.caution)
+    return result

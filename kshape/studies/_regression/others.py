@@ -1,0 +1,79 @@
+"""Regressors beside the tested one: slabs of them, and columns that move each row to its slab's centre."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base import constants
+from kshape._base.arrays import coded_labels, totals
+from kshape._regression import Slabs
+from kshape._testing import rank_bins
+from kshape.studies._regression.sample import Sample
+
+_MOST_SLICED = 3  # further regressors are adjusted for, and averaged over
+_ROWS_PER_TERM = 16
+_MOST_KNOTS = 12
+
+
+class Others(NamedTuple):
+    slabs: Slabs
+    lines: Float[np.ndarray, "slabs d"]  # the means of all regressors in each slab
+    columns: Float[np.ndarray, "columns rows"]  # zero at the centre of a row's slab
+
+
+def _hats(values: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
+    return [np.interp(values, knots, own) for own in np.eye(len(knots))]
+
+
+def _spline(values: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
+    """A basis of cubic splines, less the constant."""
+    bases = [values, *(np.maximum(values - knot, 0.0) for knot in knots[1:-1])]
+    return [values, values * values, *(own * own * own for own in bases)]
+
+
+def _columns(
+    sample: Sample, axis: int, centres: np.ndarray, slab: np.ndarray, parts: list[np.ndarray]
+) -> list[np.ndarray]:
+    """A spline in each other regressor, slopes in it that vary with x, and the products of pairs."""
+    low, middle, high = np.quantile(
+        sample.x, [0.1, 0.5, 0.9], axis=0, weights=sample.repeats, method="inverted_cdf"
+    )
+    unit = np.where(high > low, high - low, np.ptp(sample.x, axis=0)) / 2
+    rows, centres = ((own - middle) / unit for own in (sample.x, centres))
+    others = [k for k in range(len(unit)) if k != axis]
+    affordable = sample.size // (_ROWS_PER_TERM * len(others))
+    knots = int(np.clip(min(constants.KNOTS * sample.size**0.2, affordable / 2 - 1), 2, _MOST_KNOTS))
+    along = np.linspace(*np.quantile(rows[:, axis], [0.02, 0.98]), max(knots // 2, 1))
+    columns, apart = [], {k: rows[:, k] - centres[slab, k] for k in others}
+    for k, part in itertools.zip_longest(others, parts):
+        warped, at_centres = np.arcsinh(rows[:, k]), np.arcsinh(centres[:, k])
+        own = np.linspace(warped.min(), warped.max(), knots)
+        terms = zip(_spline(warped, own), _spline(at_centres, own), strict=True)
+        columns += [apart[k], *(of_rows - of_centres[slab] for of_rows, of_centres in terms)][
+            : max(affordable, 1)
+        ]
+        if affordable >= _ROWS_PER_TERM / 2:
+            inside = [1.0] if part is None else [part == number for number in np.unique(part)]
+            columns += [apart[k] * hat * own for hat in _hats(rows[:, axis], along) for own in inside]
+    pairs = itertools.combinations(others, 2) if affordable >= len(others) else ()
+    return columns + [rows[:, j] * rows[:, k] - (centres[:, j] * centres[:, k])[slab] for j, k in pairs]
+
+
+def other_regressors(sample: Sample, axis: int) -> Others:
+    """Slabs are the quartiles of one other regressor, or the halves of up to three."""
+    others = np.delete(sample.x, axis, axis=1).T
+    if not len(others):
+        return Others(Slabs(), np.zeros((1, 1)), np.zeros((0, len(sample.x))))
+    count = 4 if len(others) == 1 else 2
+    parts = [rank_bins(column, count, sample.counts).of(column) for column in others[:_MOST_SLICED]]
+    present, slab = coded_labels(count ** np.arange(len(parts)) @ parts)
+    upper = present // count ** np.arange(len(parts))[:, None] % count >= count // 2
+    whole, each = np.ones((1, len(present)), bool), np.eye(len(present), dtype=bool)
+    groups = np.unique(np.concatenate([whole, upper, ~upper, each]), axis=0)
+    lines = (totals(sample.repeats * sample.x.T, slab, len(present)) / np.bincount(slab, sample.repeats)).T
+    columns = [own for own in _columns(sample, axis, lines, slab, parts) if np.abs(own).max() > 1e-9]
+    return Others(
+        Slabs(slab, groups[groups.any(1)][::-1]), lines, np.reshape(columns, (len(columns), len(slab)))
+    )

@@ -1,0 +1,140 @@
+"""A kernel fit to the rows themselves.
+
+It stands in for the fit to the cells' means where the user sets the kernel, λ or the rank, and where the fit
+itself is tested: by the paper's method, or on a grid in several dimensions.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from kshape._base.arrays import to_host
+from kshape._base.limits import checked_count
+from kshape._fitting import (
+    TOLERANCE,
+    Basis,
+    Block,
+    Model,
+    Rows,
+    Streamed,
+    build_basis,
+    decompose,
+    default_lams,
+    effects_table,
+    fit_moments,
+    moments_of,
+    values_at,
+)
+from kshape._regression import LENGTHSCALE, PIVOTS
+from kshape._uncertainty import Estimates, FitScorer, Scores, checked_dependence, derivative_on_host
+from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
+from kshape.kernels._families import Matern, Warped
+from kshape.studies._regression.sample import Sample
+
+_CANDIDATES, _PIVOTS_OF_A_SURFACE = 512, 100
+_CHUNK, _ROWS_AT_ONCE = 2048, 2**17
+
+
+class FitChoices(NamedTuple):
+    """Those of the user. None leaves one to the study."""
+
+    kernel: KernelLike | None = None
+    lam: float | None = None
+    rank: int | None = None
+
+
+class RowFit(NamedTuple):
+    model: Model  # on the host
+    scores: Scores
+    mean: float  # of y, which the model has lost
+    kernel: str
+
+    def derivative(self, points: Float[np.ndarray, "n d"], axis: int, order: int) -> Estimates:
+        index = tuple(order * (k == axis) for k in range(points.shape[1]))
+        return derivative_on_host(self.model, points, index).shifted(self.mean * (order == 0))
+
+
+def default_kernel_text(lengthscales: np.ndarray) -> str:
+    return "Matérn 7/2 in asinh of standardised x, lengthscale " + ", ".join(
+        f"{own:.3g}" for own in lengthscales
+    )
+
+
+def _basis(sample: Sample, given: FitChoices) -> tuple[Basis, str]:
+    x, dim = sample.x, sample.x.shape[1]
+    wanted = (PIVOTS if dim == 1 else _PIVOTS_OF_A_SURFACE) if given.rank is None else given.rank
+    rank, trend = (
+        checked_count("rank", wanted, 1, _CANDIDATES),
+        2 if dim == 1 and len(np.unique(x)) > 2 else 1,
+    )
+    pivoted = functools.partial(
+        build_basis, rank=rank, tol=TOLERANCE, trend=trend, n_controls=sample.n_controls
+    )
+    low, centre, high = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
+    scale = np.where(high > low, high - low, np.ptp(x, axis=0)) / 2
+    first, last = np.arcsinh((np.stack([x.min(0), x.max(0)]) - centre) / scale)
+    default = Warped(Matern(3.5, LENGTHSCALE * dim * (last - first)), centre, scale)
+    candidates = x[np.lexsort(x.T)[np.linspace(0, len(x) - 1, _CANDIDATES).round().astype(int)]]
+    if dim == 1:
+        candidates = default.unwarp(
+            np.linspace(first, last, max(rank, 2) if given.kernel is None else _CANDIDATES)
+        )
+    if given.kernel is not None:
+        return to_host(pivoted(recorded(given.kernel, dim), values_at(candidates))), describe_kernel(
+            given.kernel
+        )
+    # Pivots are found at rounded shares of the warped range, or the units of x would break ties among them.
+    standard = Warped(Matern(3.5, np.full(dim, LENGTHSCALE * dim)), np.zeros(dim), np.ones(dim))
+    shares = np.round((default.warp(candidates) - first) / (last - first), 10)
+    basis = to_host(pivoted(standard, values_at(standard.unwarp(shares))))
+    carried = basis.carried(
+        default, lambda points: default.unwarp(first + (last - first) * standard.warp(points))
+    )
+    return carried, default_kernel_text(default.kernel.lengthscale)
+
+
+def _rows(sample: Sample, basis: Basis, y: np.ndarray) -> tuple[Rows, Basis]:
+    block, effects = (
+        Block(values_at(sample.x), y, sample.weight, sample.controls, sample.counts),
+        sample.effects,
+    )
+    if effects is not None:
+        sums = 0.0
+        for start in range(0, len(y), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            part = Block(block.obs[rows], controls=None if sample.controls is None else sample.controls[rows])
+            sums = sums + effects.sums(np.asarray(basis.before_effects(part)), rows)
+        basis = dataclasses.replace(basis, effects=effects_table(effects.solve(sums)))
+        block = block._replace(y=effects.removed(y[:, None])[:, 0], levels=effects.levels)
+    return Streamed(lambda: [block], len(y), _CHUNK), basis
+
+
+def _scores(sample: Sample, rows: Rows, scorer: FitScorer) -> Scores:
+    """Two ways of clustering add their covariances, which errs on the safe side."""
+    ways = [None] if sample.clusters is None else sample.clusters.T
+    each = [to_host(checked_dependence(rows, way, sample.hac).scores(scorer, rows)) for way in ways]
+    scores = min(each, key=lambda own: own.n_units)
+    restored = 1.0 if sample.clusters is not None else sample.size / (sample.size - sample.absorbed_df)
+    units = scores.units if sample.counts is None or sample.clusters is not None else None  # a row is many
+    return scores._replace(
+        covariance=restored * sum(own.covariance for own in each), units=units, of_fit=True
+    )
+
+
+def fit_rows(sample: Sample, given: FitChoices, edf: float, *, printed: bool) -> RowFit:
+    """Unless λ is given, the fit gets `edf` degrees of freedom beside those of the controls."""
+    mean, (basis, kernel) = float(np.average(sample.y, weights=sample.mass)), _basis(sample, given)
+    rows, basis = _rows(sample, basis, sample.y - mean)
+    moments, lam = to_host(moments_of(rows, basis)), given.lam
+    if lam is None:
+        lams = default_lams(basis, moments, False)
+        reach = decompose(basis, moments, False).edf(lams) - basis.n_controls
+        lam = np.nan_to_num(np.exp(np.interp(-min(edf, 0.95 * reach[0]), -reach, np.log(lams))), nan=1.0)
+    model = fit_moments(moments, basis, lam)
+    scores = _scores(sample, rows, FitScorer(model, float(not printed)))
+    return RowFit(
+        dataclasses.replace(model, basis=dataclasses.replace(basis, effects=None)), scores, mean, kernel
+    )

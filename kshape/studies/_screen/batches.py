@@ -1,0 +1,144 @@
+"""The regression test on batches of outcomes that share a design."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from kshape._base.errors import Doubt
+from kshape._regression import (
+    CellWindows,
+    Design,
+    Smoother,
+    claimed_bins,
+    least_variance,
+    make_smoother,
+    mean_outcome,
+    outcome_doubts,
+    tuned_curve,
+    window_evidence,
+)
+from kshape._testing import Evidence, Extents, Question, many_pvalues, reverse_pvalue, turn_pvalues
+from kshape._uncertainty import Dependence
+from kshape.studies._regression import Arguments, Setup, design_for, usable_windows
+from kshape.studies._shared.scope import Inquiry
+
+_MOST_OUTCOMES, _ENTRIES_AT_ONCE = 128, 2**21
+
+
+class Shared(NamedTuple):
+    """What outcomes with the same rows have in common."""
+
+    rows: Int[np.ndarray, " used"]
+    design: Design
+    windows: CellWindows
+    smoother: Smoother
+    dependence: Dependence
+    claimed: bool | np.ndarray  # the bins of the reverse test
+    at_once: int
+
+
+class Results(NamedTuple):
+    """For each outcome."""
+
+    statistic: np.ndarray
+    pvalue: np.ndarray
+    mc_error: np.ndarray
+    reverse_pvalue: np.ndarray
+    low: np.ndarray  # the ends of the window that speaks most against the null
+    high: np.ndarray
+
+
+def shared_work(inquiry: Inquiry, setup: Setup, arguments: Arguments) -> Shared:
+    """The arguments' y numbers the rows, which then shows the ones that are used."""
+    sample, region = setup.prepared(inquiry, arguments)
+    design, _ = design_for(sample, region)
+    windows, cells = usable_windows(inquiry.question, design, sample, 0), design.cells
+    claimed = True if cells.few_values or not region.is_default else claimed_bins(inquiry.question, cells)
+    # Fixed effects and serial correlation are worked out for one outcome at a time.
+    alone = (
+        sample.effects is not None
+        or (sample.hac is not False and sample.hac is not None)
+        or inquiry.question.turns
+    )
+    units = (
+        0
+        if sample.clusters is None
+        else max(cells.sizes.size, len(sample.y) if sample.clusters.shape[1] > 1 else sample.clusters.max())
+    )
+    entries = max(
+        len(sample.y) * (1 + sample.n_controls), len(windows.prior) * max(units, 16), cells.sizes.size**2
+    )
+    at_once = 0 if alone else int(np.clip(_ENTRIES_AT_ONCE // entries, 1, _MOST_OUTCOMES))
+    return Shared(
+        sample.y.astype(int),
+        design,
+        windows,
+        make_smoother(design),
+        sample.dependence,
+        np.asarray(claimed),
+        at_once,
+    )
+
+
+def design_doubts(question: Question, shared: Shared) -> list[Doubt]:
+    """Those that no outcome could dispel, such as few clusters. They are found on one that is constant."""
+    y = np.full(len(shared.rows), -1.0)
+    influence = mean_outcome(shared.design, y).influence
+    return shared.dependence.assess(influence).doubts + outcome_doubts(question, shared.design, y)
+
+
+def _as_batch(evidence: Evidence) -> Evidence:
+    values, moments = jax.tree.map(np.atleast_2d, (evidence.values, evidence.moments))
+    return evidence._replace(
+        values=values,
+        moments=moments,
+        root=np.reshape(evidence.root, (len(values), *np.shape(evidence.root)[-2:])),
+    )
+
+
+def _tested(
+    question: Question, shared: Shared, y: Float[np.ndarray, "... rows"]
+) -> tuple[Results, list[Doubt]]:
+    design, windows, cells = shared.design, shared.windows, shared.design.cells
+    outcome = mean_outcome(design, y, least_variance(question, y))
+    assessment = shared.dependence.assess(outcome.influence)
+    evidence = window_evidence(question, cells, windows, outcome, assessment)
+    reverse = np.full(y.shape[:-1], np.nan)
+    if question.turns:
+        extents = Extents(
+            np.asarray(windows.first),
+            np.asarray(windows.last),
+            windows.constraint == 0,
+            0 * windows.constraint,
+        )
+        found, reverse = turn_pvalues(question, evidence, extents)
+    else:
+        pending = many_pvalues(question, _as_batch(evidence))
+        if not question.has_equality:
+            curve = tuned_curve(design, shared.smoother, outcome, assessment)
+            derivatives = [curve.at_centres(own.order) for own in question.constraints]
+            reverse = reverse_pvalue(question, derivatives, curve.floors, shared.claimed)
+        found = pending()
+    z = evidence.z
+    strongest, fails = z.argmin(-1), np.where((z.min(-1) < 0) & (not question.turns), 1.0, np.nan)
+    low, high = (
+        cells.ends.low[windows.first[strongest]],
+        cells.ends.high[windows.last[strongest]],
+    )
+    results = Results(*map(np.atleast_1d, (*found, reverse, fails * low, fails * high)))
+    return results, assessment.doubts + outcome_doubts(question, design, y)
+
+
+def tested_batches(
+    question: Question,
+    shared: Shared,
+    values: Float[np.ndarray, "outcomes all_rows"],
+    numbers: Int[np.ndarray, " some"],
+) -> Iterator[tuple[Int[np.ndarray, " batch"], Results, list[Doubt]]]:
+    for start in range(0, len(numbers), max(shared.at_once, 1)):
+        batch = numbers[start : start + max(shared.at_once, 1)]
+        y = values[batch[:, None], shared.rows]
+        yield batch, *_tested(question, shared, y if shared.at_once else y[0])
