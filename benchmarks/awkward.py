@@ -80,6 +80,11 @@ def trending(rng: Rng, n: int, *, rho: float) -> Any:
     return np.arange(n), autoregressive(rng, n, rho), {"hac": True}
 
 
+def very_skewed(rng: Rng, n: int, *, dependence: str) -> Any:
+    options = {"": {}, "hac": {"hac": True}, "clusters": {"clusters": np.arange(n) // 2}}[dependence]
+    return rng.uniform(-1, 1, n), rng.lognormal(0, 2, n), options
+
+
 def both_persistent(rng: Rng, n: int) -> Any:
     return autoregressive(rng, n, 0.95), autoregressive(rng, n, 0.9), {"hac": True}
 
@@ -191,6 +196,10 @@ _REGRESSIONS: dict[str, tuple[int, Sampler, float, tuple[str, ...]]] = {
     "3 steps of 5 at random places †": (400, partial(staircase, steps=3, height=5), 0, ("increasing",)),
     "8 steps of 1 †": (400, partial(staircase, steps=8, height=1), 0, ("increasing",)),
     "3 kinks †": (400, partial(staircase, steps=3, height=5, convex=True), 0, ("convex",)),
+    **{
+        f"exp(2·noise){suffix}": (4000, partial(very_skewed, dependence=dependence), np.exp(2), ("positive",))
+        for dependence, suffix in (("", ""), ("hac", ", HAC"), ("clusters", ", clusters of two"))
+    },
     "AR(1) errors at 0.8, x is time, HAC": (300, partial(trending, rho=0.8), 0, SHAPES),
     "AR(1) errors at 0.9, x is time, HAC": (400, partial(trending, rho=0.9), 0, SHAPES),
     "AR(1) x at 0.95 and errors at 0.9, HAC": (500, both_persistent, 0, SHAPES),

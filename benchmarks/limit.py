@@ -6,7 +6,7 @@ from benchmarks import harness
 from kshape._base import constants
 from kshape._testing import cell_windows, local_polynomials
 
-CELLS, SAMPLES, DRAWS, ROUNDS = 64, 2000, 2000, 25
+CELLS, SAMPLES, DRAWS, ROUNDS = 63, 2000, 2000, 25
 
 
 def main() -> None:

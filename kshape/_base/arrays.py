@@ -152,6 +152,8 @@ def applied(matrix: Float[Array, "... n k"], vector: Float[Array, "... k"]) -> F
 
 def quotient(top: Scalar, bottom: Scalar) -> Array:
     """Zero where `bottom` is zero, and so is its gradient."""
+    if type(bottom) is np.ndarray and bottom.all():  # most have no zero, and this saves two passes
+        return top / bottom
     xp = array_module(top, bottom)
     return top * xp.where(bottom == 0, 0.0, 1 / xp.where(bottom == 0, 1.0, bottom))
 

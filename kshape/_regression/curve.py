@@ -145,7 +145,10 @@ class Curve(NamedTuple):
         )
         # With the penalty read as a prior, the smoothing bias has a variance too (Wahba's intervals).
         widening = root_or_zero(quotient((loadings**2 * curvature).sum(-1), loadings**2 @ smoother.data))
-        return loadings @ smoother.targets, smoother.misfit(self.outcome.influence.means, self.lam), widening
+        matrix = (loadings.reshape(-1, len(smoother.data)) @ smoother.targets).reshape(
+            *loadings.shape[:-1], -1
+        )
+        return matrix, smoother.misfit(self.outcome.influence.means, self.lam), widening
 
     def at(self, x: Float[Array, " n"], slab: np.ndarray, order: int) -> Derivative:
         return self._in_units(order, *self._smooth(x, slab, order))

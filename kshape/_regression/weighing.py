@@ -17,8 +17,7 @@ def measured(assessment: Assessment, contrasts: Contrasts) -> Errors:
     """The errors of contrasts of any size, whose powers could otherwise overflow."""
     size = without_gradient(abs(contrasts.matrix).max(-1))
     found = assessment.errors(contrasts._replace(matrix=quotient(contrasts.matrix, size[..., None])))
-    # Cells without noise get a trace of it, so that their contrasts still have a law.
-    return Errors(found.moments.scaled(size), found.covariance + 1e-60 * np.eye(contrasts.matrix.shape[-1]))
+    return found._replace(moments=found.moments.scaled(size))
 
 
 def window_evidence(

@@ -2,8 +2,8 @@
 
 A count of n draws cannot resolve a p-value below 1/n. So for a small one, each draw picks a window by its
 prior and sets that window's z uniformly on a stretch beyond the observed √W. The density of such draws,
-relative to the null's, is Σ π exp(z²/2) over the windows in that stretch, and dividing by it gives an unbiased
-estimate of the tail (importance sampling). Its relative error hardly grows as the tail shrinks.
+relative to the null's, goes as Σ π exp(z²/2) over the windows in that stretch. Dividing by it gives an
+unbiased estimate of the tail (importance sampling), whose relative error hardly grows as the tail shrinks.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from kshape._testing.hypotheses import Question
 from kshape._testing.pooled import (
     Pooling,
     at_both_signs,
+    kept_share,
     means_in_one_sweep,
     pooled,
     pooled_verdict,
@@ -49,6 +50,9 @@ class _Nulls(NamedTuple):
     prior: Float[Array, "nulls windows"]
     observed: Float[Array, " nulls"]
 
+    def only(self, which: np.ndarray | slice) -> "_Nulls":
+        return _Nulls(*(field[which] for field in self))
+
 
 def _counted(
     pooling: Pooling, normals: jax.Array, _: jax.Array, directions: jax.Array, null: _Nulls
@@ -62,13 +66,19 @@ def _aimed(
     pooling: Pooling, normals: jax.Array, uniforms: jax.Array, directions: jax.Array, null: _Nulls
 ) -> jax.Array:
     near, far = null.observed, jnp.sqrt(null.observed**2 + _STRETCH)
-    chosen = directions[jnp.searchsorted(jnp.cumsum(null.prior), uniforms[0] * null.prior.sum())]
+    places = uniforms[0] * null.prior.sum()
+    chosen = directions[jnp.searchsorted(jnp.cumsum(null.prior), places, method="compare_all")]
     moves = -(near + (far - near) * uniforms[1]) - jnp.sum(normals * chosen, axis=1)
     z = jnp.matmul(normals + moves[:, None] * chosen, directions.T, precision="highest")
-    in_stretch = jnp.where((z < -near) & (z > -far), jnp.exp(jnp.minimum(z**2 - near**2, _STRETCH) / 2), 0.0)
-    density = in_stretch @ null.prior * np.float32(np.sqrt(2 * np.pi)) / (far - near)
-    exceeds = (at_both_signs(pooling, null.prior, z)[0] >= null.observed) & (density > 0)
-    return jnp.where(exceeds, jnp.exp(-(near**2) / 2) / density, 0.0)
+    ratio, lost = jnp.exp(jnp.minimum(z**2 / 2, 60.0)), (1 - kept_share(z**2)) * pooling.selects
+    terms = (
+        jnp.where(z < 0, ratio - 1, 0.0),
+        jnp.where(z > 0, lost, 0.0),
+        jnp.where((z < -near) & (z > -far), ratio, 0.0),
+    )
+    excess, dropped, in_stretch = pooling.means(null.prior, terms)
+    exceeds = (excess >= jnp.expm1(near**2 / 2) * (1 - dropped)) & (in_stretch > 0)
+    return jnp.where(exceeds, (far - near) / np.float32(np.sqrt(2 * np.pi)) / in_stretch, 0.0)
 
 
 @program("estimate", "selects", "draws")
@@ -99,10 +109,10 @@ def _tails(
     return jax.lax.fori_loop(0, count, add, jnp.zeros((len(nulls.observed), 2), jnp.float32))
 
 
-def _started(
-    question: Question, matrix: np.ndarray, nulls: _Nulls, estimate: Callable[..., jax.Array]
-) -> Callable[[], np.ndarray]:
-    """Sets the device to work, at padded sizes, and returns a function that waits for the tails and errors."""
+def _estimated(
+    question: Question, matrix: np.ndarray, nulls: _Nulls, estimate: Callable
+) -> Float[np.ndarray, "2 nulls"]:
+    """The tails and their errors, at padded sizes."""
 
     def fitted(array: Array, *steps: int) -> np.ndarray:
         room = np.zeros(
@@ -122,7 +132,7 @@ def _started(
     )
     every = _Nulls(roots, fitted(nulls.prior, _AT_ONCE, _WINDOW_STEP), fitted(nulls.observed, _AT_ONCE))
     for start in range(0, count, _AT_ONCE):
-        part = _Nulls(*(field[start : start + _AT_ONCE] for field in every))
+        part = every.only(slice(start, start + _AT_ONCE))
         parts.append(
             _tails(
                 question.key,
@@ -134,37 +144,28 @@ def _started(
                 draws,
             )
         )
-    return lambda: np.concatenate([np.zeros((0, 2)), *to_host(parts)])[:count].T
+    return np.concatenate([np.zeros((0, 2)), *to_host(parts)])[:count].T
 
 
 def _sharpened(question: Question, matrix: np.ndarray, nulls: _Nulls) -> Float[np.ndarray, "2 nulls"]:
     """Small tails, and their errors."""
     found = np.stack([tail_bound(nulls.observed, nulls.prior), np.zeros(len(nulls.observed))])
     aimed = np.flatnonzero(nulls.observed < _BEYOND_FLOAT32)
-    estimates = _started(question, matrix, _Nulls(*(field[aimed] for field in nulls)), _aimed)()
+    estimates = _estimated(question, matrix, nulls.only(aimed), _aimed)
     better = (estimates[0] > 0) & (estimates[0] < found[0, aimed])
     found[:, aimed[better]] = estimates[:, better]
     return found
 
 
-def many_pvalues(question: Question, evidence: Evidence) -> Callable[[], Pvalues]:
-    """For evidence with a leading axis. The host is free until the result is asked for."""
+def many_pvalues(question: Question, evidence: Evidence) -> Pvalues:
+    """For evidence with a leading axis."""
     _, prior, statistic, _, price = pooled(question, evidence)
-    matrix, nulls = (
-        np.asarray(evidence.loadings),
-        _Nulls(np.asarray(evidence.root), prior, root_or_zero(statistic)),
-    )
-    in_doubt = np.flatnonzero(tail_bound(nulls.observed, prior) > _AIMED_BELOW)
-    counted = _started(question, matrix, _Nulls(*(field[in_doubt] for field in nulls)), _counted)
-
-    def finished() -> Pvalues:
-        found = np.zeros((2, len(statistic)))
-        found[:, in_doubt] = counted()
-        small = np.flatnonzero(found[0] < _AIMED_BELOW)
-        found[:, small] = _sharpened(question, matrix, _Nulls(*(field[small] for field in nulls)))
-        return Pvalues(np.asarray(statistic), np.minimum(price * found[0], 1.0), price * found[1])
-
-    return finished
+    matrix, nulls = np.asarray(evidence.loadings), _Nulls(evidence.root, prior, root_or_zero(statistic))
+    found, in_doubt = np.zeros((2, len(statistic))), tail_bound(nulls.observed, prior) > _AIMED_BELOW
+    found[:, in_doubt] = _estimated(question, matrix, nulls.only(in_doubt), _counted)
+    small = found[0] < _AIMED_BELOW
+    found[:, small] = _sharpened(question, matrix, nulls.only(small))
+    return Pvalues(np.asarray(statistic), np.minimum(price * found[0], 1.0), price * found[1])
 
 
 def _largest(question: Question, evidence: Evidence, priors: np.ndarray) -> Pvalues:

@@ -63,7 +63,7 @@ def _statistic(z: Float[Array, "... n"], prior: Float[Array, "... n"]) -> tuple[
     return xp.maximum(2 * (offset + xp.log(ratio)), 0.0), terms
 
 
-def _kept(squared: Float[Array, "..."]) -> Float[Array, "..."]:
+def kept_share(squared: Float[Array, "..."]) -> Float[Array, "..."]:
     """The share of its prior that a window keeps, from the square of how far it lies inside the null."""
     return 1 / (1 + (squared / constants.SLACK_Z**2) ** 4)
 
@@ -96,7 +96,7 @@ def at_both_signs(
     excess = jnp.exp(jnp.minimum(z**2 / 2, 60.0)) - 1
     if not pooling.selects:
         return [root_or_zero(2 * jnp.log1p(evidence)) for evidence in means_by_side(excess)]
-    excess_below, excess_above, dropped_below, dropped_above = means_by_side(excess, 1 - _kept(z**2))
+    excess_below, excess_above, dropped_below, dropped_above = means_by_side(excess, 1 - kept_share(z**2))
     return [
         root_or_zero(2 * jnp.log1p(evidence / jnp.maximum(1 - lost, 1e-6)))
         for evidence, lost in ((excess_below, dropped_above), (excess_above, dropped_below))
@@ -149,7 +149,7 @@ def tail_bound(root_statistic: Float[Array, "..."], prior: Float[Array, "... n"]
 def _selected(
     question: Question, prior: Float[Array, "... n"], z: Float[Array, "... n"]
 ) -> Float[Array, "... n"]:
-    prior = without_gradient(prior) * (_kept(z.clip(0.0, 1e3) ** 2) if question.selects else 1.0)
+    prior = without_gradient(prior) * (kept_share(z.clip(0.0, 1e3) ** 2) if question.selects else 1.0)
     return prior / prior.sum(-1, keepdims=True).clip(min=1e-100)
 
 

@@ -15,10 +15,11 @@ def matrix_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
     if xp is np and not np.isfinite(matrix).all():
         raise ValueError(OUT_OF_RANGE)
     scale = xp.sqrt(xp.maximum(without_gradient(matrix).diagonal(0, -2, -1), 1e-290))[..., None]
+    if xp is np and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal(0, -2, -1)):
+        return scale * np.eye(matrix.shape[-1])
     correlation = matrix / scale / scale.mT
     try:
-        jitter = xp.broadcast_to(_JITTER * np.eye(matrix.shape[-1]), matrix.shape)
-        return scale * xp.linalg.cholesky(correlation + jitter)
+        return scale * xp.linalg.cholesky(correlation + _JITTER * np.eye(matrix.shape[-1]))
     except np.linalg.LinAlgError:  # rounding has pushed a zero eigenvalue past the jitter
         values, vectors = np.linalg.eigh(correlation.clip(-1.0, 1.0))
         return scale * (vectors * np.sqrt(values.clip(min=0.0))[..., None, :]) @ vectors.mT

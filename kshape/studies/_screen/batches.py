@@ -1,6 +1,8 @@
 """The regression test on batches of outcomes that share a design."""
 
+import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -23,9 +25,10 @@ from kshape._regression import (
 from kshape._testing import Evidence, Extents, Question, many_pvalues, reverse_pvalue, turn_pvalues
 from kshape._uncertainty import Dependence
 from kshape.studies._regression import Arguments, Setup, design_for, usable_windows
-from kshape.studies._shared.scope import Inquiry
+from kshape.studies._shared.scope import Inquiry, study_scope
 
-_MOST_OUTCOMES, _ENTRIES_AT_ONCE = 128, 2**21
+_MOST_THREADS = 8
+_MOST_OUTCOMES, _ENTRIES_AT_ONCE = 64, 2**20
 
 
 class Shared(NamedTuple):
@@ -116,12 +119,11 @@ def _tested(
         )
         found, reverse = turn_pvalues(question, evidence, extents)
     else:
-        pending = many_pvalues(question, _as_batch(evidence))
+        found = many_pvalues(question, _as_batch(evidence))
         if not question.has_equality:
             curve = tuned_curve(design, shared.smoother, outcome, assessment)
             derivatives = [curve.at_centres(own.order) for own in question.constraints]
             reverse = reverse_pvalue(question, derivatives, curve.floors, shared.claimed)
-        found = pending()
     z = evidence.z
     strongest, fails = z.argmin(-1), np.where((z.min(-1) < 0) & (not question.turns), 1.0, np.nan)
     low, high = (
@@ -138,7 +140,17 @@ def tested_batches(
     values: Float[np.ndarray, "outcomes all_rows"],
     numbers: Int[np.ndarray, " some"],
 ) -> Iterator[tuple[Int[np.ndarray, " batch"], Results, list[Doubt]]]:
-    for start in range(0, len(numbers), max(shared.at_once, 1)):
-        batch = numbers[start : start + max(shared.at_once, 1)]
+    """In order. They run on as many threads as there are cores, since most of the work releases the GIL."""
+
+    @study_scope
+    def tested(batch: np.ndarray) -> tuple[np.ndarray, Results, list[Doubt]]:
         y = values[batch[:, None], shared.rows]
-        yield batch, *_tested(question, shared, y if shared.at_once else y[0])
+        return batch, *_tested(question, shared, y if shared.at_once else y[0])
+
+    batches = np.split(numbers, range(max(shared.at_once, 1), len(numbers), max(shared.at_once, 1)))
+    yield tested(batches[0])  # which compiles what the others need
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        yield from pool.map(tested, batches[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
