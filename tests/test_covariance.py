@@ -51,3 +51,24 @@ def test_refusals(fits):
     ]:
         with pytest.raises(ValueError, match=message):
             ks.covariance(fits[0], GRID, **options)
+
+
+@pytest.mark.parametrize("options", [{"clusters": np.arange(200) % 7}, {"hac": 3}], ids=["clusters", "hac"])
+def test_the_leverage_of_a_unit_is_that_of_its_docstring(options, rng):
+    x = np.sort(rng.uniform(-1, 1, 200)) + np.arange(200) % 7
+    y, design = x + rng.normal(size=200), sm.add_constant(x)
+    fit = ks.fit_least_squares(ks.kernels.Gaussian(), ks.functional(x), y, lam=1e12, rank=4, trend=1)
+    inverse, residuals = np.linalg.inv(design.T @ design / 200), sm.OLS(y, design).fit().resid
+    if "hac" in options:
+        units, overlap = [np.arange(max(end - 4, 0), min(end, 200)) for end in range(1, 204)], 4
+    else:
+        units, overlap = [np.flatnonzero(options["clusters"] == label) for label in range(7)], 1
+    scores = []
+    for rows in units:
+        share, mean = len(rows) / 200, design[rows].mean(0)
+        of_mean, leverage = mean * residuals[rows].sum(), share * mean @ inverse @ mean
+        scores.append(of_mean / (1 - leverage) + (residuals[rows] @ design[rows] - of_mean) / (1 - share))
+    errors = np.array(scores) @ inverse @ sm.add_constant(GRID).T
+    assert_allclose(
+        ks.covariance(fit, GRID, leverage=True, **options), errors.T @ errors / 200 / overlap, rtol=1e-7
+    )

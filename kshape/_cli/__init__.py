@@ -6,9 +6,10 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from kshape._base.errors import KshapeWarning
 from kshape._cli.arguments import parsed
@@ -16,15 +17,15 @@ from kshape._cli.arguments import parsed
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
-def _save(figure: Any, path: Path) -> None:
-    """Through a temporary file, so that a failure leaves an earlier figure whole."""
+def _save(write: Callable[[Path], object], path: Path) -> None:
+    """Through a temporary file, so that a failure leaves an earlier file whole."""
     path = path.resolve()
-    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
-        partial.replace(path)
+        write(unfinished)
+        unfinished.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def _run(options: Namespace) -> str:
@@ -35,7 +36,10 @@ def _run(options: Namespace) -> str:
         import matplotlib
 
         matplotlib.use("agg")
-        _save(reports[0].plot(options.plot_kind), options.plot)
+        figure = reports[0].plot(options.plot_kind) if "plot_kind" in options else reports[0].plot()
+        _save(partial(figure.savefig, format=options.plot.suffix[1:].lower(), dpi=150), options.plot)
+    if getattr(options, "csv", None):
+        _save(partial(reports[0].to_frame().to_csv, index=False), options.csv)
     if not options.json:
         further = (f"{r.null}: p = {r.pvalue:.2g}\n  {r.verdict}" for r in reports[1:])
         return "\n\n".join([str(reports[0]), *further])

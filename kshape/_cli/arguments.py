@@ -35,13 +35,17 @@ def _count(low: int, high: int) -> Callable[[str], int]:
     return parse
 
 
-def _figure_path(text: str) -> Path:
+def _writable_path(text: str) -> Path:
     path = Path(text).expanduser()
-    if path.suffix.lower() not in _FIGURE_FORMATS:
-        raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(_FIGURE_FORMATS)}")
     if not path.parent.is_dir():
         raise argparse.ArgumentTypeError(f"the folder {str(path.parent)!r} does not exist")
     return path
+
+
+def _figure_path(text: str) -> Path:
+    if Path(text).suffix.lower() not in _FIGURE_FORMATS:
+        raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(_FIGURE_FORMATS)}")
+    return _writable_path(text)
 
 
 def _lag(text: str) -> bool | int:
@@ -62,7 +66,10 @@ def _add_output(command: argparse.ArgumentParser) -> None:
     output.add_argument("--json", action="store_true", help="print the whole report as JSON")
     output.add_argument("--plot", type=_figure_path, metavar="FILE", help="save a figure, such as fit.png")
     kinds = ("curve", "evidence", *(("ecdf", "portfolio") if command.prog.endswith("sdf") else ()))
-    output.add_argument("--plot-kind", choices=kinds, default="curve", help="what --plot draws")
+    if command.prog.endswith("screen"):
+        output.add_argument("--csv", type=_writable_path, metavar="FILE", help="save every outcome's row")
+    else:
+        output.add_argument("--plot-kind", choices=kinds, default="curve", help="what --plot draws")
     command.add_argument("--no-cache", action="store_true", help="keep no compiled code in your cache folder")
 
 
@@ -83,11 +90,17 @@ def _add_test(command: argparse.ArgumentParser, shape: str | None, hac: str) -> 
         metavar="LAG",
         help=f"serial correlation: auto, off or a lag (default: {hac})",
     )
-    test.add_argument(
-        "--method", choices=("windows", "paper"), help="paper is the printed test, which rejects too often"
-    )
-    test.add_argument("--alpha", type=float, help="the level (default: 0.05)")
-    test.add_argument("--draws", type=_count(100, MAX_DRAWS), help="Monte Carlo draws (default: 10,000)")
+    if screens := command.prog.endswith("screen"):
+        test.add_argument("--alpha", type=float, help="the false discovery rate (default: 0.05)")
+    else:
+        test.add_argument(
+            "--method",
+            choices=("windows", "paper"),
+            help="paper is the printed test, which rejects too often",
+        )
+        test.add_argument("--alpha", type=float, help="the level (default: 0.05)")
+    draws = "512 an outcome" if screens else "10,000"
+    test.add_argument("--draws", type=_count(100, MAX_DRAWS), help=f"Monte Carlo draws (default: {draws})")
     test.add_argument("--seed", type=int, help="of those draws (default: 0)")
     files = command.add_argument_group("for files that are ambiguous")
     files.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -111,25 +124,43 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("--rank", type=_count(1, MAX_RANK), help="the most kernel features")
 
 
-def _add_regression(command: argparse.ArgumentParser) -> None:
+def _add_rows(command: argparse.ArgumentParser) -> None:
+    """What a regression and a screen share."""
     command.add_argument("file", metavar="FILE", nargs="?")
     command.add_argument("--data", metavar="FILE", help="the same as FILE")
-    command.add_argument("--x", required=True, help="regressors; the shape refers to the first", **_COLUMNS)
-    command.add_argument("--y", required=True, metavar="COL", help="the response")
     for flag, purpose in (
         ("--controls", "regressors that enter linearly; text and labelled ones become dummies"),
         ("--categorical", "controls whose numbers are labels"),
         ("--absorb", "fixed effects"),
         ("--clusters", "one or two ways; rows that share a label may be correlated"),
-        ("--by", "groups, each with a curve of its own"),
     ):
         command.add_argument(flag, default=[], help=purpose, **_COLUMNS)
+    command.add_argument("--weights", metavar="COL", help="weights of the rows")
+
+
+def _add_regression(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--x", required=True, help="regressors; the shape refers to the first", **_COLUMNS)
+    command.add_argument("--y", required=True, metavar="COL", help="the response")
+    _add_rows(command)
+    command.add_argument("--by", default=[], help="groups, each with a curve of its own", **_COLUMNS)
     command.add_argument(
         "--quantile", type=float, help="test this conditional quantile, in place of the mean"
     )
-    command.add_argument("--weights", metavar="COL", help="weights of the rows")
     command.add_argument("--frequencies", metavar="COL", help="a row stands for this many identical rows")
     _add_fit(command)
+    _add_test(command, None, "off")
+
+
+def _add_screen(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--x", metavar="COL", help="the regressor; without it, the header holds its values")
+    command.add_argument("--outcomes", default=[], help="(default: all other columns of numbers)", **_COLUMNS)
+    command.add_argument(
+        "--in-rows",
+        action="store_true",
+        help="each line is a variable, named by its first cell; implied without --x",
+    )
+    _add_rows(command)
+    command.add_argument("--no-progress", action="store_true", help="show no progress bar")
     _add_test(command, None, "off")
 
 
@@ -204,6 +235,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add, purpose in (
         ("regression", _add_regression, "test the shape of a regression curve"),
+        ("screen", _add_screen, "test one shape on many outcomes, with a false discovery rate"),
         ("portfolios", _add_portfolios, "test the shape of mean returns across sorted portfolios"),
         ("sdf", _add_sdf, "test the shape of the discount factor that option prices imply"),
         ("demo", _add_demo, "run an example"),
@@ -215,10 +247,16 @@ def parser() -> argparse.ArgumentParser:
 def parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
     top = parser()
     options = top.parse_args(arguments)
-    if options.command == "regression":
+    if options.command in ("regression", "screen"):
         if options.file and options.data:
             top.error("give FILE or --data, not both")
         options.file = options.file or options.data or _file_among(options.clusters)
+        if (
+            getattr(options, "csv", None)
+            and options.file
+            and options.csv.resolve() == Path(options.file).expanduser().resolve()
+        ):
+            top.error("--csv would overwrite the file that is read")
         if not options.file:
             top.error("the following arguments are required: FILE")
     return options

@@ -6,16 +6,19 @@ import re
 import shlex
 import sys
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 import kshape as ks
+from kshape._cli.screening import HEADER_X, screen_table, transposed_table
 from kshape.tables._names import Characteristic, characteristic_in, two_way_groups
 
 if TYPE_CHECKING:
-    from kshape.studies import Report
+    from kshape.studies import Report, ScreenReport
+
+AnyReport = TypeVar("AnyReport", "Report", "ScreenReport")
 
 _TEST = ("x_range", "hac", "method", "alpha", "draws", "seed")
 _DIALECT = ("decimal", "dayfirst", "encoding", "sheet", "epoch")
@@ -23,7 +26,7 @@ _DIALECT = ("decimal", "dayfirst", "encoding", "sheet", "epoch")
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
     """The flags that were set, so that every default is the library's own."""
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 
 
 def _one_or_all(values: list[float]) -> Any:
@@ -38,7 +41,7 @@ def _question(options: Namespace, *more: str) -> dict[str, Any]:
     }
 
 
-def _noted(report: "Report", *notes: str) -> "Report":
+def _noted(report: AnyReport, *notes: str) -> AnyReport:
     return dataclasses.replace(report, notes=(*notes, *report.notes))
 
 
@@ -63,6 +66,43 @@ def regression(options: Namespace) -> list["Report"]:
         **_question(options, "weights", "frequencies", "quantile", "lam", "rank"),
     )
     return [_noted(report, *table.attrs["notes"])]
+
+
+def screen(options: Namespace) -> list["ScreenReport"]:
+    x, dialect = options.x or HEADER_X, _given(options, *_DIALECT)
+    numeric = [x, *options.controls, *_given(options, "weights").values()]
+    labels = [
+        name for name in (*options.categorical, *options.absorb, *options.clusters) if name not in numeric
+    ]
+    if in_rows := options.in_rows or not options.x:
+        table = transposed_table(options.file, dialect, x_in_header=not options.x)
+    else:
+        table = screen_table(options.file, dialect, numeric + options.outcomes, labels)
+    table.attrs["labelled"] = [*table.attrs.get("labelled", ()), *options.categorical]
+    outcomes, notes = options.outcomes, table.attrs["notes"]
+    if not outcomes:
+        outcomes = table.loc[:, ~table.columns.isin(numeric + labels)]
+        # An unnamed column holds the rows' labels.
+        passed = np.array(
+            [not in_rows and (own.kind != "f" or not name) for name, own in outcomes.dtypes.items()], bool
+        )
+        if passed.any():
+            notes.append(
+                f"Columns of no outcome were left out: {', '.join(map(repr, outcomes.columns[passed]))}."
+            )
+        outcomes = outcomes.loc[:, ~passed]
+    report = ks.studies.screen(
+        x,
+        outcomes,
+        data=table,
+        controls=[*options.controls, *options.categorical],
+        absorb=options.absorb,
+        clusters=options.clusters,
+        missing="drop",
+        progress=not options.no_progress,
+        **_question(options, "weights"),
+    )
+    return [_noted(report, *notes)]
 
 
 def _long_portfolios(options: Namespace) -> list["Report"]:

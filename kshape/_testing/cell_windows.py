@@ -54,7 +54,9 @@ def window_spans(cells: int, order: int, narrowest: int, ratio: float, kind: Kin
     finest = max(cells // 31, 1)  # among many cells, shifting a window by one adds cost and little else
     narrowest = min(max(narrowest, order + 1, min(finest, 2)), cells)
     parts = []
-    for width in sorted({max(round(cells / ratio**k), narrowest) for k in range(20)}):
+    for width in sorted(
+        {max(round(cells / ratio**k - 1e-6), narrowest) for k in range(20)}
+    ):  # halves go down
         starts = _starts(cells, width, finest)
         at_end = (starts == 0) | (starts == cells - width)
         places = (1 - constants.END_SHARE) / len(starts) + constants.END_SHARE * at_end / at_end.sum()

@@ -200,7 +200,7 @@ class ClusteredRows:
         return Assessment(errors, lambda: text, doubts)
 
 
-def clustered_rows(codes: list[Int[Array, " rows"]]) -> ClusteredRows:
+def of_clusters(codes: list[Int[Array, " rows"]]) -> ClusteredRows:
     """From the codes of one or two ways. Traced ones may give every row a cluster of its own."""
     rows = len(codes[0])
     if len(codes) == 2:

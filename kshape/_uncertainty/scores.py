@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from kshape._base.arrays import Array
 from kshape._base.limits import checked_count
 from kshape._fitting import Block, Fit, Model, OnHost, Rows, Sharded, model_of, rows_of, values_at
-from kshape._uncertainty.clustered_rows import clustered_rows
+from kshape._uncertainty.clustered_rows import of_clusters
 from kshape._uncertainty.clusters import Clustered, cluster_codes
 from kshape._uncertainty.dependence import Independent, ScoreDependence
 from kshape._uncertainty.estimates import Scores
@@ -33,7 +33,7 @@ def chosen_dependence(clusters: list[Int[Array, " rows"]], hac: bool | int | Non
         raise ValueError(f"clusters may have one or two ways, but has {len(clusters)}")
     if hac is not False and hac is not None:
         return SerialRows(_checked_lag(clusters or None, hac, rows))
-    return clustered_rows(clusters) if clusters else IndependentRows()
+    return of_clusters(clusters) if clusters else IndependentRows()
 
 
 def checked_dependence(rows: Rows, clusters: Any, hac: bool | int | None) -> ScoreDependence:

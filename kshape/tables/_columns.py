@@ -29,6 +29,7 @@ class Dialect:
     sheet: str | None = None
     epoch: str | None = None
     progress: bool = True
+    numeric_names: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -241,7 +242,7 @@ def table_in(sheet: Sheet, dialect: Dialect, wanted: Sequence[str] = ()) -> Colu
     if sheet.typed:
         body = sheet.cells.set_axis(range(sheet.cells.shape[1]), axis=1)
         return Columns(Layout([str(name).strip() for name in sheet.cells], body, []), sheet, dialect)
-    return Columns(locate_table(sheet.cells, wanted, sheet.notes), sheet, dialect)
+    return Columns(locate_table(sheet.cells, wanted, sheet.notes, dialect.numeric_names), sheet, dialect)
 
 
 def with_notes(result: Any, notes: Sequence[str]) -> Any:

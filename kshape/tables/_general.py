@@ -58,7 +58,7 @@ def read_table(
         text: further columns, such as labels, to read without converting.
         dialect: for files that are ambiguous: `decimal` ("." or ","), `dayfirst`, `encoding`, `sheet` and
             `epoch` ("excel" or "sas", for counts of days). `progress=False` hides the bar of a large file.
-            Every reader takes these.
+            `numeric_names=True` accepts a header of numbers, such as doses. Every reader takes these.
 
     Numbers that a Stata or Parquet file marks as categories stay numbers, and `attrs["labelled"]` names their
     columns, so that the studies treat them as categories.

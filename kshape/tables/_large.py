@@ -216,7 +216,7 @@ def _large_text(source: Source, dialect: Dialect, wanted: Sequence[str], start: 
     if sheet.delimiter == " " or f'{sheet.delimiter} "'.encode() in start or sheet.notes:
         return None  # pyarrow would split these lines in another way
     notes: list[str] = []
-    layout = locate_table(sheet.cells, wanted, notes)
+    layout = locate_table(sheet.cells, wanted, notes, dialect.numeric_names)
     sheet.notes.extend(note for note in notes if "under the names" in note)  # blocks report the rest
     return _LargeText(source, layout, sheet, dialect, lines)
 

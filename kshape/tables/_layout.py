@@ -189,8 +189,10 @@ def _header_lines(rows: list[list[str]], start: int) -> tuple[list[str], int, in
     return header, start, stop
 
 
-def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Layout:
-    """`wanted` are names that the header is expected to have."""
+def locate_table(
+    cells: pd.DataFrame, wanted: Sequence[str], notes: list[str], numeric_names: bool = False
+) -> Layout:
+    """`wanted` are names that the header is expected to have. With `numeric_names` it may look like data."""
     cells = trimmed(cells)
     if len(cells) < 2:
         raise ValueError("the file has no rows of data")
@@ -201,7 +203,7 @@ def locate_table(cells: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -
         notes.append(f"{stop - start - 1} line(s) of units or labels under the names were skipped.")
     if body.empty:
         raise ValueError("the file has no rows of data")
-    if not _looks_like_names(header, body.iloc[0].tolist()):
+    if not numeric_names and not _looks_like_names(header, body.iloc[0].tolist()):
         raise ValueError(
             f"line {cells.index[start]} holds data, but the table must start with a row of column names"
         )

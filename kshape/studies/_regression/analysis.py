@@ -88,8 +88,8 @@ def usable_windows(question: Question, design: Design, sample: Sample, axis: int
         name, needed = sample.names[axis], constraint.order + 1
         if design.cells.ends.count < needed or sample.x.shape[1] > 1:
             raise ValueError(
-                f"testing {constraint.name!r} needs at least {needed} distinct values of {name} in the tested "
-                "range, at comparable values of any other regressors"
+                f"testing {constraint.name!r} needs at least {needed} distinct values of {name} in the "
+                "tested range, at comparable values of any other regressors"
             )
         raise ValueError(f"the controls or the fixed effects determine {name}, so its shape cannot be told")
     return windows

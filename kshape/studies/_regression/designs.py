@@ -18,12 +18,10 @@ def _nearest_bins(x: Float[np.ndarray, " rows"], grid: Float[np.ndarray, " n"]) 
         grid = np.quantile(grid, np.linspace(0, 1, _MOST_GRID_BINS))
     ordered, middles = np.sort(x), (grid[1:] + grid[:-1]) / 2
     up, down = (np.searchsorted(ordered, middles, side=side) for side in ("left", "right"))
-    return bins_from(
-        ordered, np.append(0, np.where(2 * np.arange(len(middles)) + 1 < len(middles), up, down))
-    )
+    return bins_from(ordered, np.concatenate([[0], up[: len(grid) // 2], down[len(middles) // 2 :]]))
 
 
-def binning(sample: Sample, region: Region, slabs: int) -> Binning:
+def binning(sample: Sample, region: Region, slabs: int, cap: int = _MOST_GRID_BINS) -> Binning:
     """Rows outside the tested range get bins too, since they inform the controls' effects and the curve."""
     axis, (least, most), grid = region
     x, line = sample.x[:, axis], np.unique(grid) if grid is not None and grid.shape[1] == 1 else None
@@ -44,7 +42,7 @@ def binning(sample: Sample, region: Region, slabs: int) -> Binning:
         return cut(own, None if sample.counts is None else sample.counts[rows], controls[rows].T, most, most)
 
     inside = ~(before | after) if before.any() or after.any() else slice(None)
-    tested = cut_rows(inside, _MOST_GRID_BINS if sample.quantile is None else _MOST_QUANTILE_BINS)
+    tested = cut_rows(inside, cap if sample.quantile is None else min(cap, _MOST_QUANTILE_BINS))
     tested = tested if line is None else tested._replace(bins=_nearest_bins(x[inside], line))
     parts = cut_rows(before, _MOST_UNTESTED_BINS), tested, cut_rows(after, _MOST_UNTESTED_BINS)
     low, high, counts = zip(*(own.bins for own in parts), strict=True)

@@ -182,8 +182,7 @@ def _lobe_evidence(
 def quantile_findings(
     question: Question, sample: Sample, curve: Curve, windows: CellWindows, of_mean: Evidence, claims: Claims
 ) -> Findings:
-    """The lobes' evidence, weakened by whatever controls and dependence add to the errors `of_mean`, which are
-    those of the pseudo-outcomes."""
+    """The lobes' evidence, weakened by what controls and dependence add to the pseudo-outcomes' errors."""
     design, cells = curve.design, curve.design.cells
     slack, z = _lobe_evidence(sample, curve, windows.matrix / cells.unit ** windows.order[:, None], claims)
     unadjusted = Partialled(design.layout, design.slopes, np.zeros((0, len(sample.y))))

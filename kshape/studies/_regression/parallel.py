@@ -61,7 +61,9 @@ def parallel_pvalue(question: Question, sample: Sample, region: Region) -> float
     """Under one curve for all, no group's residuals have a slope against the others'."""
     assert sample.group is not None
     axis, count, others = region.axis, int(sample.group.max()) + 1, other_regressors(sample, region.axis)
-    binned = binning(sample, region, max(count, len(others.lines)))
+    # The shared curve has a mean and a slope in each bin, which would absorb the differences in small bins.
+    cap = max(sample.size // (constants.VALUES_PER_SLOPE * count), 3) | 1
+    binned = binning(sample, region, max(count, len(others.lines)), cap)
     shared = mean_outcome(design_of(sample, axis, binned, others.slabs, others.columns), sample.y)
     design = design_of(
         sample, axis, binned, Slabs(sample.group, np.ones((1, count), bool)), others.columns[:0]

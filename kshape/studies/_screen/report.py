@@ -56,7 +56,8 @@ class ScreenReport:
     @property
     def verdict(self) -> str:
         tested, rejected = np.count_nonzero(~np.isnan(self._table["pvalue"])), self._table["rejected"].sum()
-        return f"Rejected for {rejected:,} of {tested:,} outcomes, at a false discovery rate of {100 * self.alpha:g}%."
+        rate = f"{100 * self.alpha:g}%"
+        return f"Rejected for {rejected:,} of {tested:,} outcomes, at a false discovery rate of {rate}."
 
     def _page(self) -> Page:
         facts = [("null", self.null), ("verdict", self.verdict)]
@@ -103,5 +104,9 @@ class ScreenReport:
             raise ValueError("no outcome could be tested, so there is nothing to plot")
         reports = [make() for make in self._strongest[: checked_count("count", count, 1, MOST_PLOTTED)]]
         adjusted = self._table["qvalue"][strongest_first(self._table)]
-        titled = [(f"q = {own:.2g}", report._scene()) for own, report in zip(adjusted, reports, strict=False)]
+        titled = []
+        for own, scene in zip(adjusted, (report._scene() for report in reports), strict=False):
+            curve = scene.tables["curve"]
+            marked = curve | {"violation": curve["violation"] & (own < self.alpha)}
+            titled.append((f"q = {own:.2g}", scene._replace(tables={"curve": marked})))
         return draw_strongest(f"Null: {self.null}\n{self.verdict}", titled)

@@ -99,9 +99,7 @@ def _report(
             f"{untested:,} outcome(s) could not be tested, and have no p-value: see the column note."
         )
     if ledger.doubted.any():
-        notes.append(
-            f"For {ledger.doubted.sum():,} outcome(s) the p-value may not hold its level: see the column note."
-        )
+        notes.append(f"For {ledger.doubted.sum():,} outcome(s) the p-value is in doubt: see the column note.")
     adjusted = qvalues(found.pvalue)
     table = {
         "outcome": outcomes.names,
@@ -163,7 +161,7 @@ def screen(
         in_rows: the outcomes are (K, N). A table's index then names them.
         missing: concerns x, the controls, the weights and the labels. Each outcome uses the rows that it has.
         alpha: the false discovery rate, below which a q-value rejects.
-        draws: for each outcome, and as many again where its p-value is small. The default is 512.
+        draws: for each outcome, and twice as many where its p-value is small. The default is 512.
         progress: a long screen shows a bar, on a terminal or in a notebook.
 
     >>> rng = np.random.default_rng(0)

@@ -19,6 +19,7 @@ from kshape.studies._report.plots.parts import (
 _FLARE = 4
 _MAX_NAMED_LINES = 8
 _GROUPS_IN_A_ROW = 4
+_TICK_GAP = 0.09  # as a share of the range. Values that lie closer get ordinary ticks
 _TICK_CHARACTERS = 30  # that fit side by side under a panel
 
 
@@ -77,7 +78,7 @@ def _draw_panels(panels: dict[int, Axes], scene: Scene) -> None:
         axes.set(
             xlabel=as_text(picture.x_label), ylabel=QUANTITIES[order] if order else as_text(picture.y_label)
         )
-        if picture.discrete and len(table["x"]) <= 12:
+        if picture.discrete and (np.diff(table["x"]) >= _TICK_GAP * np.ptp(table["x"])).all():
             labels = [f"{value:.3g}" for value in table["x"]]
             axes.set_xticks(table["x"], labels, rotation=45 * (len("".join(labels)) > _TICK_CHARACTERS))
 
