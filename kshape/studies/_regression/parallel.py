@@ -48,9 +48,8 @@ def _differences(cells: Cells, group: int) -> Windows:
         bins, 1, int(np.ceil(constants.ROWS_PER_WINDOW[1] / max(rows_per_bin, 0.1))), 2.0, "equal"
     )
     window = cells.padded(spans.weights(cells.ends))
-    weighted, total = local_polynomials(
-        np.arange(1.0 * len(rest)), mass[group] * rest / mass.sum(0), window, 1
-    )
+    position = np.arcsinh(cells.standard(np.average(cells.x, 0, mass)) / 2)  # which tames long tails
+    weighted, total = local_polynomials(position, mass[group] * rest / mass.sum(0), window, 1)
     difference = np.where(others[:, None], -quotient(mass, rest), 1.0)
     return Windows(
         (weighted[:, None] * difference).reshape(len(total), -1)[total > 0], spans.prior[total > 0]
