@@ -41,7 +41,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 def monte_carlo_options(description: str | None) -> argparse.Namespace:
     options = parser(description)
     options.add_argument("--replications", type=int, default=1000)
-    options.add_argument("--tables", default="", help="in `questions`, make the tables that match this")
+    options.add_argument(
+        "--tables", default="", help="in `questions` and `screen`, make the tables that match this"
+    )
     options.add_argument("--seed", type=int, default=PUBLISHED_SEED)
     options.add_argument("--workers", type=int, default=os.cpu_count())
     options.add_argument(

@@ -299,7 +299,6 @@ def start() -> str:
 
 def one_of_many(fall: float, new_x: bool, new_seed: bool) -> Work:
     """Each call has a new outcome, and reads only the p-value."""
-    # A stream for each fall: contenders that shared their x would reuse each other's work on it.
     same_x, rng = sample(1000)[0], np.random.default_rng([1, round(100 * fall)])
 
     def work() -> float:

@@ -151,7 +151,7 @@ SWITCHES: dict[str, dict[str, Switch]] = {
             "short panels", "_regression.absorbed:Absorbed.kept", "kept.clip(min=LEAST_KEPT)", "kept**0"
         ),
         "unmixing the squares": edit(
-            "noise that grows with a control", _ROWS + "_unmixed", "in groupings", "in ()"
+            "noise that grows with a control", _ROWS + "_unmixed", "squares = squares +", "_ = squares +"
         ),
         "the floor from the controls' own variance": edit(
             "noise that grows with a control",
@@ -174,7 +174,7 @@ SWITCHES: dict[str, dict[str, Switch]] = {
             "a fall, unequal clusters", _CLUSTERS + "_of_parts", " / lightness**2", ""
         ),
         "the model of shared effects": edit(
-            "lognormal pairs at their bound", "_uncertainty.moments:weaker", "<= abs", "< 0 * abs"
+            "lognormal pairs at their bound", "_uncertainty.moments:weaker", "<= xp.abs", "< 0 * xp.abs"
         ),
         "the effects' skewness": edit(
             "lognormal effects at their bound", _CLUSTERS + "_SharedEffects.moments", "self.third *", "0 *"

@@ -73,7 +73,7 @@ class Optimum(NamedTuple):
 def _assign_folds(size: int, folds: int, groups: Any, forward: bool, seed: int) -> np.ndarray:
     if not is_concrete(groups):
         raise ValueError("groups must be concrete: close over them under jit")
-    codes = np.arange(size) if groups is None else cluster_codes("groups", groups, size)
+    codes = np.arange(size) if groups is None else cluster_codes(groups, size, "groups")
     count = int(codes.max()) + 1
     folds = checked_count("folds", folds, 2)
     if folds > count:

@@ -8,7 +8,7 @@ import pytest
 from released import interface, seeded
 
 FOLDER = Path(__file__).parent / "released"
-RELEASED = json.loads((FOLDER / "9d3f0d3.json").read_text())
+RELEASES = ("9d3f0d3", "9ec7a80")
 PVALUES = json.loads((FOLDER / "pvalues.json").read_text())
 
 
@@ -33,7 +33,9 @@ def lost(old, new, path=""):
 
 @pytest.mark.parametrize("part", ["names", "flags", "reports"])
 def test_nothing_released_is_lost(part):
-    assert lost(RELEASED[part], getattr(interface, part)()) == []
+    offered = getattr(interface, part)()
+    for release in RELEASES:
+        assert lost(json.loads((FOLDER / f"{release}.json").read_text())[part], offered) == []
 
 
 def test_a_break_would_be_noticed():

@@ -62,7 +62,7 @@ def test_awkward_outcomes_get_a_row_and_a_note_and_stop_nothing():
     gaps = np.where(np.arange(300) % 7, Y[:, 3], np.nan)
     frame = pd.DataFrame({"fine": Y[:, 3], "flat": 2.0, "gaps": gaps, "none": np.nan, "word": "a"})
     frame = frame.assign(
-        few=frame["fine"][:5], infinite=frame["fine"].mask(X < 0.1, np.inf), rare=X < np.sort(X)[3]
+        few=frame["fine"][:5], infinite=frame["fine"].mask(X < 0.1, np.inf), rare=np.sort(X)[3] > X
     )
     report = screen(X, frame, "increasing")
     table = report.to_frame().set_index("outcome")

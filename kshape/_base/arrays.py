@@ -106,7 +106,7 @@ def stacked_map(function: Callable[..., T], *trees: object) -> T:
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
-def grouping(weight: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"], groups: int) -> "csc_array":
+def grouping(weight: Float[Array, " rows"], group: Int[Array, " rows"], groups: int) -> "csc_array":
     """(groups, rows). Its product with columns gives their weighted sums in each group."""
     from scipy.sparse import csc_array
 

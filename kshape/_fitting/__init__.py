@@ -6,7 +6,7 @@ from kshape._fitting.estimators import fit_least_squares, fit_mean_variance
 from kshape._fitting.features import Basis, build_basis
 from kshape._fitting.fit import Fit, as_fit, model_of, predict, rows_of
 from kshape._fitting.model import TOLERANCE, Model, fit_moments, fit_rows, refitted
-from kshape._fitting.moments import Moments, moments_by_fold, moments_of, moments_of_differences, row_weights
+from kshape._fitting.moments import Moments, moments_by_fold, moments_of, row_weights
 from kshape._fitting.observations import Observations, Term, evaluations, functional, values_at
 from kshape._fitting.rows import Block, Folded, OnHost, Rows, Step
 from kshape._fitting.sharded import Sharded
@@ -56,7 +56,6 @@ __all__ = [
     "model_of",
     "moments_by_fold",
     "moments_of",
-    "moments_of_differences",
     "predict",
     "refitted",
     "report_cautions",

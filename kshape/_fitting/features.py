@@ -106,8 +106,6 @@ class Basis:
 
     def before_effects(self, block: Block) -> Float[Array, "rows m"]:
         """The rows' features. On the host they are made in padded chunks, and come back in NumPy."""
-        if block.features is not None:
-            return block.features
         if not on_host(self, block):
             return self.features(block.obs, block.controls)
         rows, basis = len(block.obs), dataclasses.replace(self, effects=None)
@@ -130,7 +128,7 @@ class Basis:
 
     def of_rows(self, block: Block, matrix: Float[Array, "m ..."] | None = None) -> Float[Array, "rows ..."]:
         """The features less their fixed effects, times `matrix` if there is one."""
-        if matrix is not None and self.effects is None and block.features is None:
+        if matrix is not None and self.effects is None:
             return self.mapped(matrix, block.obs, block.controls)
         features = self.within(self.before_effects(block), block)
         return features if matrix is None else features @ matrix

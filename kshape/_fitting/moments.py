@@ -152,17 +152,6 @@ def moments_of(rows: Rows, basis: Basis) -> Moments:
     return rows.fold(_moment_step, basis, _zeros(basis.size)).total
 
 
-def _difference_step(basis: Basis, total: Moments, block: Block) -> tuple[Moments, None]:
-    features, later = basis.of_rows(block), jax.tree.map(lambda leaf: leaf[1:], block)
-    changes = later._replace(y=None if block.y is None else block.y[1:] - block.y[:-1])
-    return jax.tree.map(operator.add, total, _block_moments(changes, features[1:] - features[:-1])), None
-
-
-def moments_of_differences(rows: Rows, basis: Basis) -> Moments:
-    """Of each row less the one before it. The first row of a chunk has none."""
-    return rows.fold(_difference_step, basis, _zeros(basis.size)).total
-
-
 def _fold_step(basis: Basis, total: Moments, block: Block) -> tuple[Moments, None]:
     features = basis.of_rows(block)
 

@@ -32,7 +32,6 @@ class Block(NamedTuple):
     repeats: Float[Array, " rows"] | None = None  # how many times each row counts: 0 marks padding
     extras: PyTree = None  # per-row values that one pass needs, such as clusters or folds
     levels: Int[Array, "rows ways"] | None = None  # of fixed effects, as rows of `Basis.effects`
-    features: Float[np.ndarray, "rows m"] | None = None  # kept, if the rows are few, to be computed once
 
     @property
     def counts(self) -> Float[Array, " rows"]:

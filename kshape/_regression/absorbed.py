@@ -13,7 +13,7 @@ _TOLERANCE = 1e-7  # of the columns' effects. The error of their Gram matrix is 
 _ROWS_AT_ONCE = 4096
 
 
-def _is_nested(levels: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]) -> bool:
+def _is_nested(levels: Int[Array, " rows"], clusters: Int[Array, " rows"]) -> bool:
     cluster_of = np.empty(levels.max() + 1, int)
     cluster_of[levels] = clusters
     return np.array_equal(cluster_of[levels], clusters)
@@ -30,23 +30,21 @@ class Absorbed:
         self.layout, self.effects, self.controls = layout, effects, controls
         self.levels = list(effects.levels.T)
         mass, cells = np.asarray(layout.mass), len(layout.cell_mass)
-        dummies = grouping(np.ones(len(mass)), np.asarray(layout.cell), cells)
-        lines = grouping(np.asarray(slopes.offset), np.asarray(slopes.segment), len(slopes.spread))
+        dummies = grouping(np.ones(len(mass)), layout.cell, cells)
+        lines = grouping(slopes.offset, slopes.segment, len(slopes.spread))
         self.columns = sparse.hstack([dummies.T, lines.T, sparse.csr_array(controls.T)], format="csr")
-        sums = effects.sums(self.columns).toarray(order="C")
+        sums = sparse.csr_array(effects.sums(self.columns)).toarray(order="C")
         self.of_levels = effects.solve(sums, _TOLERANCE)
         whole = (self.columns.T @ self.columns.multiply(mass[:, None])).toarray()
         scale = quotient(1.0, np.sqrt(whole.diagonal()))
         scaled = scale[:, None] * (whole - sums.T @ self.of_levels) * scale
         values, vectors = np.linalg.eigh(scaled)
-        vectors, known = scale[:, None] * vectors, values > _SINGULAR
+        vectors, known = np.multiply(scale[:, None], vectors), values > _SINGULAR
         self.inverse = vectors[:, known] / values[known] @ vectors[:, known].T
         self.hidden = vectors[:cells, ~known].T * layout.size**0.5
         self.terms, self.slopes = int(known.sum()) - 1, np.count_nonzero(slopes.spread)
-        between, rest = (
-            scaled[:cells, cells:],
-            np.linalg.pinv(scaled[cells:, cells:], _SINGULAR, hermitian=True),
-        )
+        between = scaled[:cells, cells:]
+        rest = np.linalg.pinv(scaled[cells:, cells:], _SINGULAR, hermitian=True)
         unscale = np.sqrt(np.outer(layout.cell_mass, layout.cell_mass))
         self.information = (scaled[:cells, :cells] - between @ rest @ between.T) * unscale
         self.to_means = np.ascontiguousarray(self.inverse[:, :cells])
@@ -68,23 +66,22 @@ class Absorbed:
     def leverage(self, group: Array, groups: int) -> Float[Array, " groups"]:
         """That of the controls, apart from whatever else they resemble."""
         mass, of_controls = self.layout.mass, slice(len(self.inverse) - len(self.controls), None)
-        exposure = self.effects.exposure(mass, group, groups)
+        exposure = self.effects.exposure(np.asarray(mass), np.asarray(group), groups)
         sums = grouping(mass, group, groups) @ self.controls.T - exposure @ self.of_levels[:, of_controls]
         explained = np.sum(sums @ self.inverse[of_controls, of_controls] * sums, axis=1)
         return quotient(explained, np.bincount(group, mass, groups))
 
     def _coef(self, values: Float[Array, "... rows"]) -> Float[Array, "... columns"]:
-        flat = values.reshape(-1, values.shape[-1]).T
-        sums = self.columns.T @ (self.layout.mass[:, None] * flat) - self.of_levels.T @ self.effects.sums(
-            flat
-        )
+        flat = np.atleast_2d(values).T
+        of_effects = self.of_levels.T @ self.effects.sums(flat)
+        sums = self.columns.T @ (self.layout.mass[:, None] * flat) - of_effects
         return (sums.T @ self.inverse).reshape(*values.shape[:-1], -1)
 
     def means(self, values: Float[Array, "... rows"]) -> Float[Array, "... cells"]:
         return self._coef(values)[..., : len(self.layout.cell_mass)]
 
     def split(self, y: Float[Array, " rows"]) -> Split:
-        within = self.effects.removed(y[:, None])[:, 0]
+        within = self.effects.removed(np.asarray(y)[:, None])[:, 0]
         coef = self._coef(within)
         effects = y - within - at_levels((self.of_levels @ coef)[:, None], self.effects.levels)[:, 0]
         of_controls = coef[len(coef) - len(self.controls) :] @ self.controls
@@ -95,7 +92,7 @@ class Absorbed:
         return self.layout.mass * (self.columns @ (self.to_means @ contrasts.T) - of_levels).T
 
     def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "groups cells"]:
-        weighted = self.layout.mass * values
+        weighted, group = np.multiply(self.layout.mass, values), np.asarray(group)
         sums = grouping(weighted, group, groups).tocsr() @ self.columns
         return sums @ self.to_means - self.effects.exposure(weighted, group, groups) @ self.levels_to_means
 

@@ -56,9 +56,8 @@ def cut(x: Array, counts: Array | None, controls: Array, most: int | Array, room
         by_value = xp.where((distinct > few) & _goes_with_values(x, controls), merged, distinct)
     of_values = even_starts(ordered, values_before, by_value, max(room, _FEW_VALUES))
     of_rows = even_starts(ordered, rows_before, most, max(room, _FEW_VALUES))
-    return Binning(
-        bins_from(ordered, xp.where(by_value <= xp.maximum(most, few), of_values, of_rows)), distinct
-    )
+    starts = xp.where(by_value <= xp.maximum(most, few), of_values, of_rows)
+    return Binning(bins_from(ordered, starts), distinct)
 
 
 class Slabs(NamedTuple):
@@ -88,9 +87,8 @@ class Cells(NamedTuple):
     @property
     def ends(self) -> Bins:
         """The tested bins."""
-        return Bins(
-            self.bins.low[self.tested], self.bins.high[self.tested], self.bins.count - sum(self.untested)
-        )
+        low, high, count = self.bins
+        return Bins(low[self.tested], high[self.tested], count - sum(self.untested))
 
     @property
     def few_values(self) -> bool | Bool[Array, ""]:

@@ -140,14 +140,12 @@ class Curve(NamedTuple):
 
     def _smooth(self, x: Array, slab: np.ndarray, order: int) -> tuple[Array, Array, Array]:
         smoother, curvature = self.smoother, _curvature(self.smoother.data, self.lam)[..., None, :]
-        loadings = (
-            smoother.features.at(self.design.cells.standard(x), slab, order) @ smoother.directions / curvature
-        )
+        features = smoother.features.at(self.design.cells.standard(x), slab, order)
+        loadings = features @ smoother.directions / curvature
         # With the penalty read as a prior, the smoothing bias has a variance too (Wahba's intervals).
         widening = root_or_zero(quotient((loadings**2 * curvature).sum(-1), loadings**2 @ smoother.data))
-        matrix = (loadings.reshape(-1, len(smoother.data)) @ smoother.targets).reshape(
-            *loadings.shape[:-1], -1
-        )
+        flat = loadings.reshape(-1, len(smoother.data))  # one large product is faster than many small ones
+        matrix = (flat @ smoother.targets).reshape(*loadings.shape[:-1], -1)
         return matrix, smoother.misfit(self.outcome.influence.means, self.lam), widening
 
     def at(self, x: Float[Array, " n"], slab: np.ndarray, order: int) -> Derivative:
@@ -156,20 +154,16 @@ class Curve(NamedTuple):
     def at_centres(self, order: int) -> Derivative:
         """Of the bins of one regressor. With few values of x, the derivatives are the differences between
         their means; under a trace each stands at its second bin, and the ends repeat."""
-        cells, (_, _, count), numbers = (
-            self.design.cells,
-            self.design.cells.ends,
-            self.design.cells.ends.numbers,
-        )
-        xp, x = array_module(cells.x), cells.x[0, cells.tested]
-        differences = cells.padded(divided_differences(cells.standard(x), order)), np.zeros(1), np.ones(1)
+        cells, xp = self.design.cells, array_module(self.design.cells.x)
+        x, numbers = cells.x[0, cells.tested], cells.ends.numbers
+        matrix, plain = cells.padded(divided_differences(cells.standard(x), order)), (np.zeros(1), np.ones(1))
+        if xp is np and cells.few_values:
+            return self._in_units(order, matrix, *plain)
+        smooth = self._smooth(x[numbers], np.zeros(len(x), int), order)
         if xp is np:
-            return self._in_units(
-                order, *(differences if cells.few_values else self._smooth(x, 0 * numbers, order))
-            )
-        differences = differences[0][(numbers - min(order, 1)).clip(0, count - 1 - order)], *differences[1:]
-        both = zip(differences, self._smooth(x[numbers], np.zeros(len(x), int), order), strict=True)
-        return self._in_units(order, *(xp.where(cells.few_values, *pair) for pair in both))
+            return self._in_units(order, *smooth)
+        differences = matrix[(numbers - min(order, 1)).clip(0, cells.ends.count - 1 - order)], *plain
+        return self._in_units(order, *map(functools.partial(xp.where, cells.few_values), differences, smooth))
 
     @property
     def floors(self) -> list[Array]:

@@ -38,13 +38,9 @@ def _layout(rows: Rows, mass: Array, cells: Cells) -> Layout:
     xp, (slabs, bins) = array_module(cells.x), cells.sizes.shape
     position = (np.arange(bins) + 0.5 - cells.untested[0]) / cells.ends.count
     position = xp.tile(xp.where(position < 0, -_FAR, xp.where(position > 1, _FAR, position)), slabs)
-    of_cells = (
-        cells.mass.ravel(),
-        position,
-        cells.standard(cells.x).ravel(),
-        np.repeat(np.arange(slabs), bins),
-    )
-    return Layout(cells.of_row, rows.weight, rows.counts, mass, *of_cells, slabs, rows.size)
+    x, slab = cells.standard(cells.x).ravel(), np.repeat(np.arange(slabs), bins)
+    of_rows = cells.of_row, rows.weight, rows.counts, mass
+    return Layout(*of_rows, cells.mass.ravel(), position, x, slab, slabs, rows.size)
 
 
 def _slopes(x: Float[Array, " rows"], cells: Cells, layout: Layout, distinct: int | Array) -> Slopes:

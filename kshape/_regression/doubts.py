@@ -14,7 +14,7 @@ _DOMINANT_ROW, _ROWS_TO_JUDGE_TAILS = 0.5, 30
 def outcome_doubts(question: Question, design: Design, y: Float[Array, "... rows"]) -> list[Doubt]:
     """At most one applies to an outcome."""
     xp, layout = array_module(y), design.layout
-    tested = slice(None) if design.cells.untested == (0, 0) else (abs(layout.position) <= 1)[layout.cell]
+    tested = slice(None) if design.cells.untested == (0, 0) else layout.tested[layout.cell]
     y, counts, mass = y[..., tested], layout.counts[tested], layout.mass[tested]
     weight = 1.0 if layout.weight is None else layout.weight[tested]
     size, lowest, highest = counts.sum(), y.min(-1), y.max(-1)

@@ -38,9 +38,8 @@ def mean_outcome(design: Design, y: Float[Array, "... rows"], least: Scalar = 0.
     """`least` is a variance that the null guarantees for a row."""
     xp, layout, slopes, bins = array_module(y), design.layout, design.slopes, design.cells.bins
     centre = without_gradient(y @ layout.mass / layout.size)[..., None]
-    spread = without_gradient(
-        xp.maximum(y.max(-1, keepdims=True) - centre, centre - y.min(-1, keepdims=True))
-    )
+    lowest, highest = without_gradient((y.min(-1, keepdims=True), y.max(-1, keepdims=True)))
+    spread = xp.maximum(highest - centre, centre - lowest)
     farthest = xp.maximum(-bins.low[0], bins.high[-1]) / (bins.high[-1] - bins.low[0])
     rounding = 1e-10 * spread + 1e-15 * (abs(centre) + spread * without_gradient(farthest))
     unit = xp.where(spread > 0, spread, 1.0)

@@ -98,15 +98,13 @@ class Partialled:
 
     def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "... groups cells"]:
         layout, weighted, cells = self.layout, self.layout.mass * values, len(self.layout.cell_mass)
-        own = totals(weighted, group * cells + layout.cell, groups * cells).reshape(
-            *values.shape[:-1], -1, cells
-        )
-        return quotient(own, layout.cell_mass) - self._summed_basis(weighted, group, groups) @ self.shift
+        sums = totals(weighted, group * cells + layout.cell, groups * cells)
+        own = quotient(sums.reshape(*values.shape[:-1], -1, cells), layout.cell_mass)
+        return own - self._summed_basis(weighted, group, groups) @ self.shift
 
     def sandwich(self, variances: Float[Array, "... rows"]) -> Float[Array, "... cells cells"]:
         layout, cells, squares = self.layout, len(self.layout.cell_mass), self.layout.squared_mass * variances
         own = quotient(layout.total(squares), layout.cell_mass**2)[..., None] * np.eye(cells)
-        cross = (
-            quotient(self._summed_basis(squares, layout.cell, cells), layout.cell_mass[:, None]) @ self.shift
-        )
+        in_cells = self._summed_basis(squares, layout.cell, cells)
+        cross = quotient(in_cells, layout.cell_mass[:, None]) @ self.shift
         return own - cross - cross.mT + self.shift.T @ weighted_gram(self.basis.T, squares) @ self.shift

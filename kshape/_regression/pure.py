@@ -22,13 +22,7 @@ from kshape._regression.weighing import window_evidence
 from kshape._regression.windows import CellWindows, cell_windows_of
 from kshape._shapes import ShapeTest
 from kshape._testing import Question, Shape, Verdict, make_question, pooled_verdict, reverse_pvalue
-from kshape._uncertainty import (
-    Dependence,
-    IndependentRows,
-    chosen_dependence,
-    cluster_codes,
-    report_failures,
-)
+from kshape._uncertainty import Dependence, IndependentRows, chosen_dependence, cluster_codes, report_failures
 
 MIN_ROWS = 10
 
@@ -61,13 +55,13 @@ def _design(data: _Data, *, fine: bool) -> Design:
     size, weight = len(x) if weights is None else (weights > 0).sum(), None
     if weights is not None:
         weight = jnp.where(weights > 0, weights * size / weights.sum(), 1.0)
-    centred = (
-        controls - jnp.average(controls, axis=1, weights=counts if weights is None else weights)[:, None]
-    )
-    varies = (jnp.ptp(controls, axis=1) > 0)[:, None]  # or rounding would leave a constant of 1e-16
+    means = jnp.average(controls, axis=1, weights=counts if weights is None else weights)
+    centred = (controls - means[:, None]) * (jnp.ptp(controls, axis=1) > 0)[
+        :, None
+    ]  # a constant leaves 1e-16
     most, room = most_bins(size, fine=fine), int(most_bins(len(x), fine=fine))
-    binning = cut(x, None if weights is None else counts, without_gradient(varies * centred), most, room)
-    return make_design(Rows(x, counts, size, weight, varies * centred), binning, Slabs())
+    binning = cut(x, None if weights is None else counts, without_gradient(centred), most, room)
+    return make_design(Rows(x, counts, size, weight, centred), binning, Slabs())
 
 
 def _violations(
@@ -86,20 +80,20 @@ def _violations(
 def _status(
     question: Question, data: _Data, windows: CellWindows, doubts: list[Doubt], verdict: Verdict
 ) -> jax.Array:
-    valid = [jnp.isfinite(own).all() for own in jax.tree.leaves((data, question.bounds))]
+    valid: list[bool | Array] = [jnp.isfinite(own).all() for own in jax.tree.leaves((data, question.bounds))]
     valid += [(question.alpha > 0) & (question.alpha < 1)]
     valid += [own.figure > 1 for own in doubts if own.caution is Caution.FEW_CLUSTERS]
     if data.weights is not None:
         valid += [(data.weights >= 0).all() & ((data.weights > 0).sum() >= MIN_ROWS + len(data.controls))]
     has_windows = (windows.constraint == np.arange(len(question.constraints))[:, None]) @ windows.prior > 0
     return checks.first_failure(
-        (jnp.stack(valid).all(), Status.INVALID_INPUT),
+        (jnp.array(valid).all(), Status.INVALID_INPUT),
         (has_windows.all(), Status.UNIDENTIFIED),
         (verdict.status == Status.OK, verdict.status),
     )
 
 
-def _by_shape(question: Question, rows: jax.Array) -> jax.Array:
+def _by_shape(question: Question, rows: Array) -> jax.Array:
     """From a row for each constraint. An equality has two, and a single shape needs no axis."""
     firsts = [k for k, own in enumerate(question.constraints) if not (own.equal and own.sign < 0)]
     merged = jnp.stack([own.max(0) for own in jnp.split(rows, firsts[1:])])
@@ -130,8 +124,8 @@ def _test(question: Question, data: _Data, dependence: Dependence) -> Regression
         critical_value=reported(verdict.critical_value),
         mc_error=reported(verdict.mc_error),
         converged=status == Status.OK,
-        draws=verdict.draws,
-        failed_draws=verdict.failed_draws,
+        draws=jnp.asarray(verdict.draws),
+        failed_draws=jnp.asarray(verdict.failed_draws),
         status=status,
         reverse_pvalue=jnp.full((), jnp.nan) if question.has_equality else reported(reverse),
         theta=reported(_by_shape(question, jnp.stack([own.values for own in derivatives]))),
@@ -145,9 +139,7 @@ def _test(question: Question, data: _Data, dependence: Dependence) -> Regression
 def _columns(name: str, value: Numbers, rows: int | None = None) -> Float[Array, "columns rows"]:
     array = checks.finite_array(name, value)
     if array.ndim not in (1, 2) or rows not in (None, len(array)):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but needs a row for each of {rows or 'N'} observations"
-        )
+        raise ValueError(f"{name} has shape {array.shape}, but needs {rows or 'N'} rows, one per observation")
     return array[None] if array.ndim == 1 else array.T
 
 
@@ -211,13 +203,11 @@ def regression_test(
     """
     question = make_question(key, shape, bound=bound, alpha=alpha, draws=draws, curtail=True)
     if question.turns:
-        raise ValueError(
-            f"{question.constraints[0].name!r} is tested by studies.regression and studies.screen"
-        )
+        raise ValueError("a shape that turns is tested by studies.regression and studies.screen")
     data = _checked_data(x, y, weights, controls)
     labels = None if clusters is None else (np.asanyarray if is_concrete(clusters) else jnp.asarray)(clusters)
     ways = [] if labels is None else list(labels.T) if labels.ndim == 2 else [labels]
-    codes = [cluster_codes("clusters", way, len(data.x)) for way in ways]
+    codes = [cluster_codes(way, len(data.x)) for way in ways]
     result = _test(question, data, chosen_dependence(codes, hac, len(data.x)))
     report_failures(result, question.plan)
     report_cautions(result.caution)

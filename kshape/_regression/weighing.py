@@ -15,7 +15,7 @@ from kshape._uncertainty import Assessment, Contrasts, Errors, matrix_root
 
 def measured(assessment: Assessment, contrasts: Contrasts) -> Errors:
     """The errors of contrasts of any size, whose powers could otherwise overflow."""
-    size = without_gradient(abs(contrasts.matrix).max(-1))
+    size = without_gradient(array_module(contrasts.matrix).abs(contrasts.matrix).max(-1))
     found = assessment.errors(contrasts._replace(matrix=quotient(contrasts.matrix, size[..., None])))
     return found._replace(moments=found.moments.scaled(size))
 
@@ -37,18 +37,11 @@ def window_evidence(
 
     def misfit() -> Float[Array, "... windows cells"]:
         own, weight = beyond[..., windows.constraint, :], windows.weight.reshape(-1, *x.shape)
-        return less_polynomial(
-            own.reshape(*own.shape[:-1], *x.shape), x, weight, terms[:, None, None]
-        ).reshape(own.shape)
+        by_slab = own.reshape(*own.shape[:-1], *x.shape)
+        return less_polynomial(by_slab, x, weight, terms[:, None, None]).reshape(own.shape)
 
     errors = measured(assessment, Contrasts(windows.matrix, misfit, terms * windows.slabs.sum(1)))
     unit = outcome.unit * cells.unit ** (-1.0 * windows.order)
-    floor = outcome.rounding / outcome.unit * unit * without_gradient(abs(windows.matrix).sum(1))
-    return Evidence(
-        slack * unit,
-        errors.moments.scaled(unit),
-        windows.prior,
-        windows.matrix,
-        matrix_root(errors.covariance),
-        floor,
-    )
+    floor = outcome.rounding / outcome.unit * unit * without_gradient(xp.abs(windows.matrix).sum(1))
+    moments, root = errors.moments.scaled(unit), matrix_root(errors.covariance)
+    return Evidence(slack * unit, moments, windows.prior, windows.matrix, root, floor)

@@ -38,17 +38,13 @@ def _spans(bins: Bins, rows: Scalar, least_rows: int, of_size: Callable[[int, in
     if on_host(narrowest):
         return of_size(int(bins.count), int(narrowest))
     room = len(bins.low)
-    widths = int(
-        np.ceil(least_rows * (room / rows if on_host(rows) else 0.5))
-    )  # a bin averages two rows or more
+    bins_per_row = room / rows if on_host(rows) else 0.5  # a bin averages two rows or more
+    widths = int(np.ceil(least_rows * bins_per_row))
     each = [of_size(count + 1, width + 1) for count, width in np.ndindex(room, widths)]
-    longest, place = (
-        max(len(own.prior) for own in each),
-        (bins.count - 1) * widths + narrowest.clip(max=widths) - 1,
-    )
-    spans = jax.tree.map(
-        lambda *fields: jnp.asarray(np.stack([padded(own, longest) for own in fields]))[place], *each
-    )
+    longest = max(len(own.prior) for own in each)
+    place = (bins.count - 1) * widths + narrowest.clip(max=widths) - 1
+    stacked = jax.tree.map(lambda *fields: np.stack([padded(own, longest) for own in fields]), *each)
+    spans = jax.tree.map(lambda field: jnp.asarray(field)[place], stacked)
     return spans._replace(width=spans.width.clip(min=1.0))
 
 
@@ -57,9 +53,9 @@ def _masses(design: Design, order: int) -> Float[Array, "slabs bins"]:
 
     Otherwise one far-out cell would carry every window that holds it, on the strength of a few rows.
     """
-    layout = design.layout
-    damping = (abs(layout.x) / constants.BULK).clip(min=1.0) ** (order + 1)
-    return (layout.cell_mass * (abs(layout.position) <= 1) / damping).reshape(design.cells.mass.shape)
+    layout, xp = design.layout, array_module(design.layout.x)
+    damping = (xp.abs(layout.x) / constants.BULK).clip(min=1.0) ** (order + 1)
+    return (layout.cell_mass * layout.tested / damping).reshape(design.cells.mass.shape)
 
 
 def _averages(
@@ -99,12 +95,12 @@ def cell_windows_of(
     design: Design, constraints: tuple[Constraint, ...], rarity: float | None = None
 ) -> CellWindows:
     """`rarity` is how much a row says of a quantile, where 1 is a median. Unusable windows have no prior."""
-    cells, parts = design.cells, []
+    cells, parts, magnitude = design.cells, [], array_module(design.cells.x).abs
 
     def add(matrix: Array, weight: Array, spans: Spans, number: int, order: int, group: np.ndarray) -> None:
         count, first = len(spans.prior), spans.start.astype(int)
         matrix, weight = (own.swapaxes(0, 1).reshape(count, -1) for own in (matrix, weight))
-        size, hidden = abs(matrix).sum(1), abs(matrix @ design.estimator.hidden.T).sum(1)
+        size, hidden = magnitude(matrix).sum(1), magnitude(matrix @ design.estimator.hidden.T).sum(1)
         prior, last = spans.prior * (hidden < _UNIDENTIFIED * size), first + spans.width.astype(int) - 1
         labels = np.full(count, number), np.full(count, order), np.tile(group, (count, 1))
         parts.append(CellWindows(constraints[number].sign * matrix, weight, prior, first, last, *labels))

@@ -13,7 +13,7 @@ class Bins(NamedTuple):
 
     low: Float[Array, " bins"]  # the smallest and the largest value in each
     high: Float[Array, " bins"]
-    count: int | Int[Array, ""]
+    count: int | Int[Array, ""]  # type: ignore[assignment]
 
     @property
     def numbers(self) -> Int[Array, " bins"]:

@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
 
     def only(self, rows: np.ndarray) -> "Evidence":
         """For one outcome, on the host."""
-        own = self._replace(loadings=None, root=None)
+        own = self._replace(loadings=None, root=None)  # type: ignore[arg-type]
         each = jax.tree.map(lambda field: np.broadcast_to(field, self.prior.shape)[rows], own)
         return each._replace(loadings=self.loadings[rows], root=self.root)
 

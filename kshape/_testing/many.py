@@ -50,7 +50,7 @@ class _Nulls(NamedTuple):
     prior: Float[Array, "nulls windows"]
     observed: Float[Array, " nulls"]
 
-    def only(self, which: np.ndarray | slice) -> "_Nulls":
+    def only(self, which: Array | slice) -> "_Nulls":
         return _Nulls(*(field[which] for field in self))
 
 
@@ -59,7 +59,7 @@ def _counted(
 ) -> jax.Array:
     half = normals[: len(normals) // 2]
     at_z, at_minus_z = at_both_signs(pooling, null.prior, jnp.matmul(half, directions.T, precision="highest"))
-    return ((at_z >= null.observed) * 0.5 + (at_minus_z >= null.observed) * 0.5).astype(jnp.float32)
+    return jnp.asarray((at_z >= null.observed) * 0.5 + (at_minus_z >= null.observed) * 0.5, jnp.float32)
 
 
 def _aimed(
@@ -121,11 +121,8 @@ def _estimated(
         room[tuple(map(slice, array.shape))] = array
         return room
 
-    count, parts, draws = (
-        len(nulls.observed),
-        [],
-        2 * question.plan.pairs * (1 if estimate is _counted else _AIMED_TIMES),
-    )
+    count, parts = len(nulls.observed), []
+    draws = 2 * question.plan.pairs * (1 if estimate is _counted else _AIMED_TIMES)
     matrix = fitted(matrix / np.abs(matrix).max(1, keepdims=True), _WINDOW_STEP, _CELL_STEP)
     roots = fitted(
         nulls.roots / np.abs(nulls.roots).max((1, 2), keepdims=True), _AT_ONCE, _CELL_STEP, _CELL_STEP
@@ -135,13 +132,7 @@ def _estimated(
         part = every.only(slice(start, start + _AT_ONCE))
         parts.append(
             _tails(
-                question.key,
-                matrix,
-                part,
-                min(count - start, _AT_ONCE),
-                estimate,
-                question.selects,
-                draws,
+                question.key, matrix, part, min(count - start, _AT_ONCE), estimate, question.selects, draws
             )
         )
     return np.concatenate([np.zeros((0, 2)), *to_host(parts)])[:count].T
@@ -160,7 +151,10 @@ def _sharpened(question: Question, matrix: np.ndarray, nulls: _Nulls) -> Float[n
 def many_pvalues(question: Question, evidence: Evidence) -> Pvalues:
     """For evidence with a leading axis."""
     _, prior, statistic, _, price = pooled(question, evidence)
-    matrix, nulls = np.asarray(evidence.loadings), _Nulls(evidence.root, prior, root_or_zero(statistic))
+    matrix, nulls = (
+        np.asarray(evidence.loadings),
+        _Nulls(np.asarray(evidence.root), prior, root_or_zero(statistic)),
+    )
     found, in_doubt = np.zeros((2, len(statistic))), tail_bound(nulls.observed, prior) > _AIMED_BELOW
     found[:, in_doubt] = _estimated(question, matrix, nulls.only(in_doubt), _counted)
     small = found[0] < _AIMED_BELOW
@@ -186,7 +180,7 @@ def _largest(question: Question, evidence: Evidence, priors: np.ndarray) -> Pval
             )
             sharp[next_up] = True
     best = pvalues.argmax()
-    return Pvalues(statistic[best], min(pvalues[best], 1.0), errors[best])
+    return Pvalues(np.asarray(statistic[best]), np.minimum(pvalues[best], 1.0), errors[best])
 
 
 def turn_pvalues(question: Question, evidence: Evidence, extents: Extents) -> tuple[Pvalues, float]:

@@ -1,6 +1,6 @@
 """Estimates, their errors under each kind of dependence, and bands. It knows no shapes."""
 
-from kshape._uncertainty.bands import Band, Derivative, FitBand, band, confidence_band, with_errors
+from kshape._uncertainty.bands import Band, Derivative, band, confidence_band, with_errors
 from kshape._uncertainty.clusters import cluster_codes
 from kshape._uncertainty.dependence import Independent, ScoreDependence
 from kshape._uncertainty.estimates import (
@@ -12,15 +12,7 @@ from kshape._uncertainty.estimates import (
     in_float_range,
 )
 from kshape._uncertainty.independent_rows import IndependentRows
-from kshape._uncertainty.influence import (
-    Assessment,
-    Contrasts,
-    Dependence,
-    Errors,
-    Estimator,
-    Influence,
-    Layout,
-)
+from kshape._uncertainty.influence import Assessment, Contrasts, Dependence, Errors, Influence, Layout
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.moments import WindowMoments, t_ratios
 from kshape._uncertainty.roots import canonical_root, matrix_root
@@ -59,8 +51,6 @@ __all__ = [
     "Draws",
     "Errors",
     "Estimates",
-    "Estimator",
-    "FitBand",
     "FitScorer",
     "Independent",
     "IndependentRows",

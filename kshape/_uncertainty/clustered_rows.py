@@ -45,10 +45,10 @@ class _Sums(NamedTuple):
     """Over clusters."""
 
     powers: list[Float[Array, "... n"]]  # the first four, of their parts in each contrast
-    count: Float[Array, "... n"]  # of those that have a part
+    members: Float[Array, "... n"]  # how many have a part
     exposure: list[Float[Array, "... n"]]  # the squares and the cubes of what a unit effect in each would add
     covariance: Float[Array, "... cells cells"]  # of the means
-    leverages: Float[Array, "... n"] | float  # their squares, for a contrast that is not of a null
+    leverages: Float[Array, "... n"]  # their squares, for a contrast that is not of a null
 
 
 def _restored(influence: Influence, way: Way) -> Float[Array, "... rows"]:
@@ -61,7 +61,7 @@ def _restored(influence: Influence, way: Way) -> Float[Array, "... rows"]:
 
 
 def _block(
-    influence: Influence, residuals: Array, codes: Array, size: int, start: int
+    influence: Influence, residuals: Array, codes: Array, size: int, start: int | Array
 ) -> tuple[Array, Array]:
     """For `size` clusters: their shares of each cell's weight, and their parts in the error of its mean."""
     layout, cells = influence.estimator.layout, len(influence.estimator.layout.cell_mass)
@@ -73,7 +73,7 @@ def _block(
 
 
 def _block_sums(layout: Layout, contrasts: Contrasts, misfit: Array, shares: Array, errors: Array) -> _Sums:
-    matrix, leverages = contrasts.matrix, 0.0
+    matrix, leverages = contrasts.matrix, 0 * contrasts.matrix[..., 0]
     parts, exposed = errors @ matrix.mT + shares @ (matrix * misfit).mT, shares @ matrix.mT
     if contrasts.null_terms is None:  # the curve has followed each cluster, by this leverage
         of_cells = quotient(matrix**2, layout.cell_mass)
@@ -82,7 +82,7 @@ def _block_sums(layout: Layout, contrasts: Contrasts, misfit: Array, shares: Arr
     squares, exposed_squares = parts * parts, exposed * exposed
     return _Sums(
         powers=[own.sum(-2) for own in (parts, squares, squares * parts, squares * squares)],
-        count=(shares @ abs(matrix).mT > 0).sum(-2).astype(float),
+        members=(shares @ (matrix != 0).mT > 0).sum(-2).astype(float),
         exposure=[own.sum(-2) for own in (exposed_squares, exposed_squares * exposed)],
         covariance=errors.mT @ errors,
         leverages=leverages,
@@ -104,9 +104,8 @@ def _summing(influence: Influence, way: Way) -> Callable[[Contrasts, Array], _Su
 
         def step(total: _Sums, start: jax.Array) -> tuple[_Sums, None]:
             used = start <= way.codes.max()
-            return jax.lax.cond(
-                used, lambda: varying(_add(total, of_block(*block(start)))), lambda: total
-            ), None
+            total = jax.lax.cond(used, lambda: varying(_add(total, of_block(*block(start)))), lambda: total)
+            return total, None
 
         shapes = jax.eval_shape(lambda: of_block(*block(0)))
         return scan(step, jax.tree.map(jnp.zeros_like, shapes), np.array(starts))[0]
@@ -116,7 +115,7 @@ def _summing(influence: Influence, way: Way) -> Callable[[Contrasts, Array], _Su
 
 def _of_parts(sums: _Sums, null_terms: Int[Array, " n"] | None) -> WindowMoments:
     """The t-test that the clusters' parts have mean zero."""
-    xp, (first, second, third, fourth), count = array_module(sums), sums.powers, sums.count
+    xp, (first, second, third, fourth), count = array_module(sums), sums.powers, sums.members
     mean, unevenness = quotient(first, count), quotient(fourth, second**2)
     scatter = (second - mean * first).clip(min=1e-12 * second)
     skew = sample_skew(quotient(third - 3 * mean * second + 2 * mean**2 * first, root_or_zero(scatter) ** 3))
@@ -132,7 +131,7 @@ def _of_parts(sums: _Sums, null_terms: Int[Array, " n"] | None) -> WindowMoments
 def _of_two_ways(first: WindowMoments, second: WindowMoments, both: _Sums, at: Array | None) -> WindowMoments:
     """Both ways less their intersections (Cameron, Gelbach and Miller), but no less than either alone."""
     one, other = first.std_error**2, second.std_error**2
-    common = both.powers[1] - quotient(both.powers[0] ** 2, both.count)
+    common = both.powers[1] - quotient(both.powers[0] ** 2, both.members)
     variance = (one + other - common).clip(min=one).clip(min=other)
     df = quotient(variance**2, one**2 / first.df + other**2 / second.df)
     return WindowMoments(root_or_zero(variance), df.clip(min=1.0), weaker(first, second, at).skew)
@@ -150,7 +149,7 @@ class _SharedEffects(NamedTuple):
         inflation = 1 + self.correlation * (quotient(exposure[0], matrix**2 @ self.alone) - 1)
         moments = rows.correlated(inflation)
         gamma = quotient(self.third * exposure[1], moments.std_error**3) * (self.correlation > 0)
-        larger = partial(array_module(gamma).where, abs(gamma) > abs(moments.skew.gamma))
+        larger = partial(array_module(gamma).where, gamma**2 > moments.skew.gamma**2)
         skew = jax.tree.map(larger, sample_skew(gamma), moments.skew)
         return moments._replace(df=(rows.df / inflation.clip(min=1.0)).clip(min=1.0), skew=skew)
 

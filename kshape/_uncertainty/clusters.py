@@ -9,13 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._base import checks
-from kshape._base.arrays import (
-    Array,
-    coded_labels,
-    is_concrete,
-    jit_unless_on_host,
-    nan_unless,
-)
+from kshape._base.arrays import Array, coded_labels, is_concrete, jit_unless_on_host, nan_unless
 from kshape._fitting import Block, Rows
 from kshape._uncertainty.dependence import MOST_POCKETS, pocketed, pockets, zero_covariance
 from kshape._uncertainty.estimates import Scores
@@ -24,9 +18,8 @@ from kshape._uncertainty.scorers import RowTerms, Scorer
 
 def _cluster_step(scorer: Scorer, totals: RowTerms, block: Block) -> tuple[RowTerms, None]:
     terms = scorer.terms(block).times(block.counts)
-    return jax.tree.map(
-        lambda total, part: jnp.asarray(total).at[block.extras].add(part), totals, terms
-    ), None
+    summed = jax.tree.map(lambda total, part: jnp.asarray(total).at[block.extras].add(part), totals, terms)
+    return summed, None
 
 
 @jit_unless_on_host
@@ -83,12 +76,11 @@ class Clustered:
         return scores._replace(covariance=nan_unless(self.codes.max() > 0, scores.covariance))
 
     def _by_cluster(self, scorer: Scorer, rows: Rows, capacity: int) -> Scores:
-        return _cluster_scores(
-            scorer, rows.fold(_cluster_step, scorer, scorer.zeros(capacity), self.codes).total
-        )
+        totals = rows.fold(_cluster_step, scorer, scorer.zeros(capacity), self.codes).total
+        return _cluster_scores(scorer, totals)
 
 
-def cluster_codes(name: str, clusters: Any, size: int) -> Int[Array, " rows"]:
+def cluster_codes(clusters: Any, size: int, name: str = "clusters") -> Int[Array, " rows"]:
     """Labels of any type as codes from 0, in sorted order."""
     if np.shape(clusters) == (size, 1):
         clusters = (np.asanyarray if is_concrete(clusters) else jnp.asarray)(clusters)[:, 0]

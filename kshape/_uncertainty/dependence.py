@@ -28,7 +28,7 @@ def zero_covariance(scorer: Scorer) -> Float[np.ndarray, "k k"]:
     return np.zeros((width, width))
 
 
-def pockets(scorer: Scorer, units: int) -> Float[np.ndarray, "pockets k"]:
+def pockets(scorer: Scorer, units: int) -> Float[Array, "pockets k"]:
     """Room for the units' scores, from which their skewness and degrees of freedom are estimated.
 
     Where there are more units than pockets, distant ones share a pocket. The cumulants of independent terms

@@ -1,6 +1,5 @@
 """What every source of evidence produces: estimates, and the scores that give their errors."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -59,26 +58,22 @@ class Scores(NamedTuple):
         """What the correlations of simulated errors come from."""
         return self.covariance if self.under_null is None else self.covariance + self.under_null
 
-    def plus(self, covariance: Float[Array, "k k"]) -> "Scores":
-        """With a further error, independent of the scores."""
-        return self._replace(covariance=self.covariance + covariance)
+    def selected(self, which: slice | Bool[np.ndarray, " k"]) -> "Scores":
+        def columns(values: Array) -> Array:
+            return values[..., which]
 
-    def _mapped(self, along_last_axis: Callable[[Array], Array]) -> "Scores":
-        def both_sides(matrix: Array) -> Array:
-            return along_last_axis(along_last_axis(matrix.mT).mT)
+        def block(matrix: Array) -> Array:
+            return columns(columns(matrix.mT).mT)
 
         law = self.null_law
         return self._replace(
-            covariance=both_sides(self.covariance),
-            units=jax.tree.map(along_last_axis, self.units),
-            periods=jax.tree.map(along_last_axis, self.periods),
-            autocovariances=jax.tree.map(both_sides, self.autocovariances),
-            under_null=jax.tree.map(both_sides, self.under_null),
-            null_law=law and law._replace(outcomes=np.asarray(along_last_axis(law.outcomes))),
+            covariance=block(self.covariance),
+            units=jax.tree.map(columns, self.units),
+            periods=jax.tree.map(columns, self.periods),
+            autocovariances=jax.tree.map(block, self.autocovariances),
+            under_null=jax.tree.map(block, self.under_null),
+            null_law=law and law._replace(outcomes=law.outcomes[:, which]),
         )
-
-    def selected(self, which: slice | Bool[np.ndarray, " k"]) -> "Scores":
-        return self._mapped(lambda scores: scores[..., which])
 
 
 @program("order", small=True)
@@ -93,10 +88,8 @@ def in_float_range(model: Model, estimates: Estimates, caution: Int[Array, ""]) 
     """False where λ or the data's units have made the estimates so small that their variances underflow."""
     largest = jnp.abs(estimates.values).max()
     vanished = (largest < _SMALLEST_ESTIMATE) & ((largest > 0) | (model.lam > 1 / _SMALLEST_ESTIMATE))
-    far_from_data = (
-        caution & int(Caution.OUTSIDE_DATA | Caution.SHORT_LENGTHSCALE) > 0
-    )  # where they rightly do
-    return ~vanished | far_from_data
+    rightly_so = caution & int(Caution.OUTSIDE_DATA | Caution.SHORT_LENGTHSCALE) > 0
+    return ~vanished | rightly_so
 
 
 def derivative_on_host(model: Model, grid: Float[np.ndarray, "n d"], order: MultiIndex) -> Estimates:

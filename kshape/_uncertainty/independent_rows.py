@@ -48,7 +48,7 @@ class RowModel(NamedTuple):
         third = applied(squares * matrix, noise.skewness * root_or_zero(noise.pooled) ** 3)
         gamma = quotient(third, root_or_zero(of_cells) ** 3)
         # How far the variance comes from the window's own rows, and so rises and falls with its estimate.
-        own_share = own_share.clip(min=constants.LEAST_OWN_SHARE)
+        own_share = array_module(own_share).maximum(own_share, constants.LEAST_OWN_SHARE)
         estimated = quotient(applied(squares, noise.pooled * noise.estimated), of_cells)
         overlap = estimated * (own_share + (1 - own_share) * df / pooled_df)
         skew = Skew(gamma, overlap * gamma, constants.HIDDEN_SKEWNESS * estimated, trust=1.0)
@@ -61,8 +61,8 @@ class RowModel(NamedTuple):
 def _unmixed(estimator: Estimator, squares: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
     """In a cell or a level of T rows, a square holds 1/(T − 1) of their mean variance (Stock and Watson)."""
     layout = estimator.layout
-    groupings = [(layout.cell, len(layout.cell_mass)), *((own, own.max() + 1) for own in estimator.levels)]
-    for group, count in groupings:
+    groupings = [(own, int(own.max()) + 1) for own in estimator.levels]
+    for group, count in [(layout.cell, len(layout.cell_mass)), *groupings]:
         rows, mass = (totals(own, group, count) for own in (layout.counts, layout.squared_mass))
         means = quotient(totals(layout.squared_mass * squares, group, count), mass)
         squares = squares + quotient(1.0, (rows - 2).clip(min=0))[group] * (squares - means.take(group, -1))

@@ -6,7 +6,7 @@ Leading axes, written `...`, run over outcomes that share one design.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from kshape._base.arrays import Array, Scalar, quotient, totals
 from kshape._base.errors import Doubt
@@ -31,6 +31,10 @@ class Layout(NamedTuple):
     def squared_mass(self) -> Float[Array, " rows"]:
         """The counts times the squared weights."""
         return self.mass if self.weight is None else self.mass * self.weight
+
+    @property
+    def tested(self) -> Bool[Array, " cells"]:
+        return (self.position >= 0) & (self.position <= 1)
 
     def total(self, values: Float[Array, "... rows"]) -> Float[Array, "... cells"]:
         return totals(values, self.cell, len(self.cell_mass))

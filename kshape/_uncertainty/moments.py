@@ -77,15 +77,14 @@ class WindowMoments(NamedTuple):
 
 def raised(
     model: WindowMoments, own: Float[Array, "... n"], own_df: Float[Array, "... n"]
-) -> tuple[WindowMoments, Array]:
+) -> tuple[WindowMoments, Scalar]:
     """A model's moments, raised towards each estimate's `own` variance where chance does not explain the gap.
 
     The share of the result that is owed to the own variance comes too.
     """
     xp, variance = array_module(model, own), model.std_error**2
-    excess = beyond_chance(
-        (quotient(own, variance) - 1).clip(0.0, 1e100), constants.EXCESS_DOUBT * 2 / own_df
-    )
+    gap = (quotient(own, variance) - 1).clip(0.0, 1e100)
+    excess = beyond_chance(gap, constants.EXCESS_DOUBT * 2 / own_df)
     own_share = excess / (1 + excess)
     df = 1 / ((1 - own_share) / model.df + own_share / own_df)
     return model._replace(std_error=model.std_error * xp.sqrt(1 + excess), df=df), own_share
@@ -97,6 +96,6 @@ def weaker(first: WindowMoments, second: WindowMoments, estimate: Array | None) 
     if estimate is None:
         take_first = first.half_width(_BAND_Z) >= second.half_width(_BAND_Z)
     else:
-        take_first = abs(first.z_scores(estimate)) <= abs(second.z_scores(estimate))
+        take_first = xp.abs(first.z_scores(estimate)) <= xp.abs(second.z_scores(estimate))
     chosen = jax.tree.map(lambda one, other: xp.where(take_first, one, other), first[:3], second[:3])
-    return WindowMoments(*chosen, first.earlier)
+    return WindowMoments(*chosen)._replace(earlier=first.earlier)

@@ -38,7 +38,7 @@ def _power_of_weight(weight: Array, squares: Array, say: Float[Array, " rows"]) 
     """The p for which `squares` go as weight^p, by Fisher's scoring in which each row has its `say`."""
     xp, say = array_module(weight, squares), say / say.sum()
     log_weight = xp.log(weight) - say @ xp.log(weight)
-    power, spread = 0.0, say @ log_weight**2 + 1e-9
+    power, spread = xp.zeros(()), say @ log_weight**2 + 1e-9
     for _ in range(3):
         ratio = say * squares * xp.exp(-power * log_weight)
         power = (power + quotient(_sum(ratio * log_weight), _sum(ratio)) / spread).clip(-2.0, 2.0)
@@ -119,9 +119,8 @@ def cell_noise(influence: Influence) -> Noise:
     pilot = unit * smooth.clip(min=1e-12)
     size = (quotient(_sum(df * own / pilot), _sum(df)) + _TINY) * pilot
     # Centring in a cell of n rows leaves (1 − 1/n)(1 − 2/n) of a third moment.
-    third = quotient(
-        total(scores * weight * deviation), total(scale**1.5 * (2 * centring - 1)) * (df > 1.001)
-    )
+    kept_third = total(scale**1.5 * (2 * centring - 1)) * (df > 1.001)
+    third = quotient(total(scores * weight * deviation), kept_third)
     skewness = beyond_chance(quotient(_sum(df * third / size**1.5), _sum(df)), quotient(12.0, _sum(df)))
 
     # A cell of many rows needs its neighbours less.

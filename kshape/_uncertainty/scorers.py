@@ -64,18 +64,6 @@ class FitScorer:
     def zeros(self, rows: int) -> RowTerms:
         return _zero_terms(rows, self.width, self.width)
 
-    def features(self, block: Block) -> Float[Array, "rows m"]:
-        features = self.model.basis.of_rows(block, self.model.root)
-        return features - self.model.whitened_coef[None] if self.model.centred else features
-
-    def residuals(self, block: Block, features: Float[Array, "rows m"]) -> Float[Array, " rows"]:
-        return (1.0 if block.y is None else block.y) - features @ self.model.whitened_coef
-
-    def relative_weight(self, block: Block) -> Float[Array, " rows"]:
-        moments = self.model.moments
-        weight = np.ones(len(block.obs)) if block.weight is None else block.weight
-        return weight * moments.n_obs / moments.weight
-
     @property
     def mean_score(self) -> Float[Array, " m"]:
         model = self.model
@@ -83,14 +71,13 @@ class FitScorer:
         return -fitted_pull if model.centred else model.whitened_coef - fitted_pull
 
     def terms(self, block: Block) -> RowTerms:
-        features, weight = self.features(block), self.relative_weight(block)
-        residuals = weight * self.residuals(block, features)
+        model, weight = self.model, np.ones(len(block.obs)) if block.weight is None else block.weight
+        features = model.basis.of_rows(block, model.root)
+        features = features - model.whitened_coef[None] if model.centred else features
+        weight = weight * model.moments.n_obs / model.moments.weight
+        residuals = weight * ((1.0 if block.y is None else block.y) - features @ model.whitened_coef)
         scores = features * residuals[:, None] - self.mean_score[None]
-        return self.extended(RowTerms(scores, features * weight[:, None], residuals, weight), block)
-
-    def extended(self, terms: RowTerms, block: Block) -> RowTerms:
-        """Where a study appends scores of its own."""
-        return terms
+        return RowTerms(scores, features * weight[:, None], residuals, weight)
 
     def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
         weight = units.weight.clip(min=1e-6)  # a moving sum over padding is not exactly zero

@@ -39,9 +39,7 @@ def chosen_dependence(clusters: list[Int[Array, " rows"]], hac: bool | int | Non
 def checked_dependence(rows: Rows, clusters: Any, hac: bool | int | None) -> ScoreDependence:
     """That of a fit's scores."""
     if hac is False or hac is None:
-        return (
-            Independent() if clusters is None else Clustered(cluster_codes("clusters", clusters, rows.size))
-        )
+        return Independent() if clusters is None else Clustered(cluster_codes(clusters, rows.size))
     lag = _checked_lag(clusters, hac, rows.size)
     if isinstance(rows, Sharded):
         raise ValueError("hac needs the rows in order on one device: fit without mesh=, or cluster by period")
@@ -72,4 +70,4 @@ def series_scores(series: Float[np.ndarray, "dates k"], dependence: ScoreDepende
 def with_smoothing_bias(model: Model, scores: Scores) -> Scores:
     """Adds the variance that the shrinkage bias has if the penalty is read as a prior (Wahba's intervals)."""
     noise = scores.covariance.trace() / model.edf
-    return scores.plus(noise * model.whitened_penalty)
+    return scores._replace(covariance=scores.covariance + noise * model.whitened_penalty)

@@ -26,9 +26,8 @@ _PERSISTENT = 0.75
 def _about_smooth_curve(influence: Influence, terms: int) -> Float[Array, " rows"]:
     """The residuals if each slab's curve were a line plus cosines, with `terms` coefficients in all."""
     layout, xp = influence.estimator.layout, array_module(influence.means)
-    curve = xp.vstack(
-        [layout.x, xp.cos(np.pi * np.arange(terms - 1)[:, None] * layout.position.clip(-0.1, 1.1))]
-    )
+    cosines = xp.cos(np.pi * np.arange(terms - 1)[:, None] * layout.position.clip(-0.1, 1.1))
+    curve = xp.vstack([layout.x, cosines])
     basis = (curve * (layout.slab == np.arange(layout.slabs)[:, None, None])).reshape(-1, len(layout.x))
     weighted = basis * layout.cell_mass
     coef = xp.linalg.pinv(weighted @ basis.T, rtol=1e-12, hermitian=True) @ (weighted @ influence.means)
@@ -89,7 +88,7 @@ class SerialRows:
 
         # Three covariances of the cells' means.
         white = estimator.sandwich(quotient(1.0, layout.mass)) * (layout.mass * rows.noise.squares).mean()
-        powers = xp.where(rho < 0, 1 - 2 * (lags % 2), 1) * abs(rho).clip(min=1e-9) ** lags
+        powers = xp.where(rho < 0, 1 - 2 * (lags % 2), 1) * xp.abs(rho).clip(min=1e-9) ** lags
         modelled = variance * _long_run(estimator, root_or_zero(quotient(1.0, layout.mass)), powers)
         residuals = (influence.residuals + influence.local_trend) / estimator.kept() ** 0.5
         taper, effects = (1 - lags / (lag + 1)).clip(min=0.0), influence.effects * layout.mass / layout.size

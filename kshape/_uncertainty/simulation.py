@@ -22,6 +22,7 @@ _PAIRS_PER_CURTAILED_BATCH = 500
 _PAIRS_PER_TARGETED_BATCH = 250
 
 T = TypeVar("T")
+Count = int | jax.Array
 
 
 class Draws(NamedTuple):
@@ -79,17 +80,17 @@ def typed_key(key: Key) -> Key:
 
 class _Progress(NamedTuple):
     total: PyTree
-    done: int | jax.Array  # in batches
-    wanted: int | jax.Array
+    done: Count  # in batches
+    wanted: Count
 
 
-def _with_batch(plan: Plan, key: Key, tally: Tally[T], number: int | jax.Array, total: T) -> T:
+def _with_batch(plan: Plan, key: Key, tally: Tally[T], number: Count, total: T) -> T:
     counted = (number * plan.batch + jnp.arange(plan.batch) < plan.pairs).astype(float)
     return jax.tree.map(jnp.add, total, tally(Draws(jax.random.fold_in(key, number), counted)))
 
 
 def _sum_of_batches(
-    plan: Plan, key: Key, tally: Tally[T], zero: T, first: int | jax.Array, last: int | jax.Array, stride: int
+    plan: Plan, key: Key, tally: Tally[T], zero: T, first: Count, last: Count, stride: int
 ) -> T:
     def add(turn: jax.Array, total: T) -> T:
         return _with_batch(plan, key, tally, first + turn * stride, total)
@@ -112,7 +113,7 @@ def simulate(
     """
     key, batches = typed_key(key), plan.batches
 
-    def run_range(first: int | jax.Array, last: int | jax.Array) -> T:
+    def run_range(first: Count, last: Count) -> T:
         if (mesh := plan.mesh) is None:
             return _sum_of_batches(plan, key, tally, zero, first, last, 1)
 
@@ -122,14 +123,12 @@ def simulate(
 
         return on_devices(share, mesh, WHOLE)(key, tally, zero, jnp.asarray(first), jnp.asarray(last))
 
+    def advance(state: _Progress) -> _Progress:
+        return _Progress(_with_batch(plan, key, tally, state.done, state.total), state.done + 1, batches)
+
     if plan.curtailed and settled is not None:
-        return while_loop(
-            lambda state: ~settled(state.total) & (state.done < batches),
-            lambda state: _Progress(
-                _with_batch(plan, key, tally, state.done, state.total), state.done + 1, batches
-            ),
-            _Progress(zero, 0, batches),
-        ).total
+        start = _Progress(zero, 0, batches)
+        return while_loop(lambda state: ~settled(state.total) & (state.done < batches), advance, start).total
     if (target := plan.target) is None:
         return run_range(0, batches)
 
@@ -162,10 +161,8 @@ def report_failures(result: Simulated, plan: Plan) -> None:
     checks.raise_on_failure(np.where(status == Status.NOT_CONVERGED, 0, status))
     if not np.all(result.converged):
         outcome = ", so the p-value is NaN" if status.any() else ""
-        message = (
-            f"{int(np.sum(result.failed_draws)):,} draws failed{outcome}: {Status.NOT_CONVERGED.message}"
-        )
-        warn(message, ConvergenceWarning)
+        failed = int(np.sum(result.failed_draws))
+        warn(f"{failed:,} draws failed{outcome}: {Status.NOT_CONVERGED.message}", ConvergenceWarning)
     elif plan.target is not None and np.max(result.mc_error) > plan.target:
         message = (
             f"the Monte Carlo error is {np.max(result.mc_error):.2g} after the limit of "

@@ -48,12 +48,9 @@ def _smooth_tail(statistic: Statistic, key: Key, point: _Point) -> Float[jax.Arr
     shift = value + jnp.minimum(value, 1.0) / 2  # a statistic that pools is a little below its largest z
     width = jnp.minimum(value / 4, 0.3 / jnp.maximum(value, 2.5))  # which keeps the bias near 4% at most
     choosing, drawing = jax.random.split(key)
-    chosen = jnp.searchsorted(
-        jnp.cumsum(prior), jax.random.uniform(choosing, (_DRAWS,)) * prior.sum(), method="compare_all"
-    )
-    normals = (
-        jax.random.normal(drawing, (_DRAWS, directions.shape[1]), jnp.float32) - shift * directions[chosen]
-    )
+    levels = jax.random.uniform(choosing, (_DRAWS,)) * prior.sum()
+    chosen = directions[jnp.searchsorted(jnp.cumsum(prior), levels, method="compare_all")]
+    normals = jax.random.normal(drawing, chosen.shape, jnp.float32) - shift * chosen
     pulls = -shift * normals @ directions.T
     pulls = jnp.logaddexp(pulls, -pulls) - jnp.log(2.0) if statistic.two_sided else pulls
     costs = shift**2 / 2 * jnp.sum(directions**2, axis=1)

@@ -58,9 +58,8 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"], variance: Float[A
         parts = _standardised(scores.units, loadings)
         df = _satterthwaite(scores, parts)
         # Moving sums would blur the skewness.
-        skew = _sample_skew(
-            scores, parts if scores.periods is None else _standardised(scores.periods, loadings)
-        )
+        single = parts if scores.periods is None else _standardised(scores.periods, loadings)
+        skew = _sample_skew(scores, single)
     if scores.autocovariances is not None and scores.lag is not None:
         level, first = (quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
         persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, constants.MOST_PERSISTENCE)

@@ -43,14 +43,14 @@ class Panel(NamedTuple):
 
 def _ranks(entries: Entries) -> Int[np.ndarray, " entries"]:
     if entries.fixed:
-        return rank_bins(entries.x, _MAX_GROUPS).of(entries.x)
+        return np.asarray(rank_bins(entries.x, _MAX_GROUPS).of(entries.x))
     # Each date's order is stretched over the places of the fullest date.
     order, counts = np.lexsort((entries.x, entries.date)), np.bincount(entries.date)
     position = np.empty(len(order))
     position[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[entries.date[order]]
     place = ((position + 0.5) * counts.max() / counts[entries.date]).astype(int)
     typical = np.bincount(place, entries.x) / np.bincount(place)
-    return rank_bins(typical, _MAX_GROUPS).of(typical)[place]
+    return np.asarray(rank_bins(typical, _MAX_GROUPS).of(typical))[place]
 
 
 def _ranked(entries: Entries) -> Panel:

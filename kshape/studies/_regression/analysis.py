@@ -99,7 +99,7 @@ def window_claims(question: Question, cells: Cells, windows: CellWindows) -> Cla
     names, orders, signs = (
         np.array(own)[windows.constraint] for own in zip(*question.constraints, strict=True)
     )
-    low, high = cells.ends.low[windows.first], cells.ends.high[windows.last]
+    low, high = np.take(cells.ends.low, windows.first), np.take(cells.ends.high, windows.last)
     bounds = np.asarray(question.bounds)[windows.constraint] * (windows.order == orders)  # a bump's is zero
     return Claims(Violations(names, low, high, windows.slabs), windows.order, signs, bounds)
 
@@ -115,9 +115,8 @@ def _judge_fit(question: Question, analysis: Analysis, fit: RowFit) -> Judgement
     derivatives = [fit.derivative(points, axis, own.order) for own in question.constraints]
     orders = [constraint.along(axis, points.shape[1]) for constraint in question.constraints]
     verdict = decide_on_grid(question, derivatives, fit.scores, points, axis, orders)
-    return Judgement(
-        verdict, partial(pointwise_violations, question, points[:, axis], line, verdict.flagged), None
-    )
+    violations = partial(pointwise_violations, question, points[:, axis], line, verdict.flagged)
+    return Judgement(verdict, violations, None)
 
 
 def judge(question: Question, analysis: Analysis) -> Judgement:
@@ -128,7 +127,8 @@ def judge(question: Question, analysis: Analysis) -> Judgement:
     evidence = window_evidence(question, cells, windows, curve.outcome, curve.assessment)
     claims = window_claims(question, cells, windows)
     if sample.quantile is None:
-        findings = judge_evidence(question, evidence, claims, [cells.ends.low] * len(analysis.lines))
+        starts = [np.asarray(cells.ends.low)] * len(analysis.lines)
+        findings = judge_evidence(question, evidence, claims, starts)
     else:
         findings = quantile_findings(question, sample, curve, windows, evidence, claims)
     return Judgement(findings.verdict, findings.violations, findings)

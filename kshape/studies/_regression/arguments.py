@@ -49,8 +49,9 @@ class Arguments(NamedTuple):
 
     @property
     def counts(self) -> Float[np.ndarray, " rows"]:
+        """A row whose frequency is missing counts once."""
         frequencies = self.one("frequencies")
-        return np.ones(self.rows) if frequencies is None else frequencies
+        return np.ones(self.rows) if frequencies is None else np.nan_to_num(frequencies, nan=1.0)
 
     def at(self, rows: np.ndarray) -> "Arguments":
         numbers = {
@@ -120,15 +121,11 @@ def _singletons(ways: list[Labels], counts: np.ndarray, keep: np.ndarray) -> Boo
 
 def usable_rows(arguments: Arguments, missing: str, notes: Notes) -> tuple[Arguments, int]:
     """And how many observations were left out."""
-    keep, weights, frequencies = (
-        complete_rows(arguments, missing),
-        arguments.one("weights"),
-        arguments.one("frequencies"),
-    )
-    counts = np.ones(arguments.rows) if frequencies is None else np.nan_to_num(frequencies, nan=1.0)
-    if frequencies is not None and (
-        np.any((counts < 0) | (counts != counts.round())) or not counts[keep].any()
-    ):
+    keep = complete_rows(arguments, missing)
+    weights, frequencies = arguments.one("weights"), arguments.one("frequencies")
+    counts = arguments.counts
+    invalid = frequencies is not None and np.any((counts < 0) | (counts != counts.round()))
+    if invalid or (frequencies is not None and not counts[keep].any()):
         raise ValueError(
             "frequencies must be whole numbers, not negative and not all zero; for other values, use weights"
         )

@@ -55,6 +55,5 @@ def design_of(sample: Sample, axis: int, binned: Binning, slabs: Slabs, columns:
     if sample.controls is not None:
         columns = np.vstack([sample.controls.T, columns]) if len(columns) else sample.controls.T
     x = np.ascontiguousarray(sample.x[:, axis])
-    return make_design(
-        Rows(x, sample.repeats, sample.size, sample.weight, columns, sample.effects), binned, slabs
-    )
+    rows = Rows(x, sample.repeats, sample.size, sample.weight, columns, sample.effects)
+    return make_design(rows, binned, slabs)

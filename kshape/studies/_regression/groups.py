@@ -1,10 +1,8 @@
 """A regression in each of several groups."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from kshape._testing import parse_shape
 from kshape.studies._regression.arguments import Arguments, Labels, complete_rows
@@ -18,13 +16,7 @@ from kshape.studies._shared.scope import Inquiry, Notes, Silence
 MAX_GROUPS = 50
 
 
-class Groups(NamedTuple):
-    name: str
-    labels: list[str]
-    of_row: Int[np.ndarray, " rows"]  # −1 where a label is missing
-
-
-def read_groups(arguments: Arguments, missing: str) -> Groups:
+def read_groups(arguments: Arguments, missing: str) -> Labels:
     """Several columns give a group for each combination that occurs."""
     complete_rows(arguments, missing)  # which raises with the row's place in the whole table
     ways = arguments.labels["by"]
@@ -36,23 +28,17 @@ def read_groups(arguments: Arguments, missing: str) -> Groups:
     if not 2 <= len(present) <= MAX_GROUPS:
         raise ValueError(f"by takes 2 to {MAX_GROUPS} groups, and {name} has {len(present):,}")
     combinations = zip(*np.unravel_index(present, sizes), strict=True)
-    return Groups(
-        name,
-        [", ".join(str(way.labels[k]) for way, k in zip(ways, own, strict=True)) for own in combinations],
-        of_row,
-    )
+    labels = [", ".join(str(way.labels[k]) for way, k in zip(ways, own, strict=True)) for own in combinations]
+    return Labels(name, of_row, np.array(labels))
 
 
-def _parallel(inquiry: Inquiry, setup: Setup, arguments: Arguments, groups: Groups) -> float:
+def _parallel(inquiry: Inquiry, setup: Setup, arguments: Arguments, groups: Labels) -> float:
     question = dataclasses.replace(
         inquiry.question, constraints=parse_shape("constant"), bounds=np.zeros(2), method="windows"
     )
     quiet = inquiry._replace(question=question, notes=Silence())  # each group has given its own warnings
     try:
-        sample, region = setup.prepared(
-            quiet, pooled_arguments(arguments, Labels(groups.name, groups.of_row, np.array(groups.labels)))
-        )
-        return parallel_pvalue(question, sample, region)
+        return parallel_pvalue(question, *setup.prepared(quiet, pooled_arguments(arguments, groups)))
     except ValueError as error:
         inquiry.notes.append(f"Whether the curves are parallel could not be tested: {error}.")
         return np.nan
@@ -63,14 +49,14 @@ def by_group(inquiry: Inquiry, setup: Setup, arguments: Arguments) -> Report:
     each = dataclasses.replace(
         question, alpha=question.alpha / len(groups.labels), plan=question.plan._replace(curtailed=False)
     )
-    if unlabelled := int(np.sum((groups.of_row < 0) * np.nan_to_num(arguments.counts, nan=1.0))):
+    if unlabelled := int(arguments.counts[groups.codes < 0].sum()):
         inquiry.notes.append(f"{unlabelled:,} row(s) with no value of {groups.name} were left out.")
-    for number, label in enumerate(groups.labels):
+    for number, label in enumerate(groups.labels.tolist()):
         now(f"group {number + 1} of {len(groups.labels)}", number / (len(groups.labels) + 2))
         own = inquiry._replace(question=each, notes=Notes())
         own.notes.about = f"Where {groups.name} is {label}: "
         try:
-            sample, region = setup.prepared(own, arguments.at(groups.of_row == number))
+            sample, region = setup.prepared(own, arguments.at(groups.codes == number))
             reports[label] = one_regression(own, sample, region, setup.choices)
         except ValueError as error:
             raise ValueError(f"where {groups.name} is {label}: {error}") from None

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import quotient
+from kshape._base.arrays import Array, quotient
 from kshape._regression import CellWindows, Curve, Outcome, Partialled, window_evidence
 from kshape._testing import Evidence, Question
 from kshape._uncertainty import NO_SKEW, IndependentRows, WindowMoments
@@ -35,9 +35,9 @@ class _Rows(NamedTuple):
     y: Float[np.ndarray, " rows"]
     share: Float[np.ndarray, " rows"]  # of its cell's weight
     counts: Float[np.ndarray, " rows"]
-    cell: Int[np.ndarray, " rows"]
+    cell: Int[Array, " rows"]
     starts: Int[np.ndarray, " cells+1"]
-    cell_x: Float[np.ndarray, " cells"]
+    cell_x: Float[Array, " cells"]
 
 
 class _Lobe(NamedTuple):
@@ -69,9 +69,8 @@ def _lobe(rows: _Rows, contrast: np.ndarray, cells: np.ndarray, slope: float) ->
     # A row that stands for many fills an interval of levels, and not a point.
     inset = weight[order] / (2 * rows.counts[own][order])
     ends = np.cumsum(weight[order])[:, None] - np.column_stack([weight[order] - inset, inset])
-    return _Lobe(
-        np.repeat(values[order], 2), ends.ravel() / total, total**2 / np.sum(weight**2 / rows.counts[own])
-    )
+    size = total**2 / np.sum(weight**2 / rows.counts[own])
+    return _Lobe(np.repeat(values[order], 2), ends.ravel() / total, size)
 
 
 def _quantile(lobe: _Lobe, level: float) -> float:
@@ -116,10 +115,8 @@ def _window(
     if len(runs) != order + 1:
         return no_evidence
     slope = _chord(rows, contrast, [runs[0], runs[-1]], level, curve) if order == 2 else 0.0
-    totals, lobes = (
-        np.array([contrast[run].sum() for run in runs]),
-        [_lobe(rows, contrast, run, slope) for run in runs],
-    )
+    totals = np.array([contrast[run].sum() for run in runs])
+    lobes = [_lobe(rows, contrast, run, slope) for run in runs]
     quantiles = np.array([_quantile(lobe, level) for lobe in lobes])
     value, doubt = float(totals @ (quantiles - quantiles[0] * (order > 0))), 1e-12 * np.abs(quantiles).max()
     if order == 2 and _is_noiseless(lobes, tilt := abs(quantiles[-1] - quantiles[0])):
@@ -165,9 +162,8 @@ def _lobe_evidence(
     cell, y = cells.of_row[in_order], tested_outcome(sample, outcome)[in_order]
     x, cell_x = sample.x[in_order, 0] - cells.centre, cells.x[0] - cells.centre
     starts = np.searchsorted(cell, np.arange(len(fitted) + 1))
-    rows = _Rows(
-        x, y, sample.mass[in_order] / cells.mass[0][cell], sample.repeats[in_order], cell, starts, cell_x
-    )
+    share = sample.mass[in_order] / cells.mass[0][cell]
+    rows = _Rows(x, y, share, sample.repeats[in_order], cell, starts, cell_x)
     slack, z = found = np.zeros((2, len(matrix)))
     for order, bound in set(zip(claims.order, claims.bound, strict=True)):
         own = np.flatnonzero((claims.order == order) & (claims.bound == bound))
@@ -184,7 +180,8 @@ def quantile_findings(
 ) -> Findings:
     """The lobes' evidence, weakened by what controls and dependence add to the pseudo-outcomes' errors."""
     design, cells = curve.design, curve.design.cells
-    slack, z = _lobe_evidence(sample, curve, windows.matrix / cells.unit ** windows.order[:, None], claims)
+    in_units_of_x = np.asarray(windows.matrix / cells.unit ** windows.order[:, None])
+    slack, z = _lobe_evidence(sample, curve, in_units_of_x, claims)
     unadjusted = Partialled(design.layout, design.slopes, np.zeros((0, len(sample.y))))
     assessment = IndependentRows().assess(curve.outcome.influence._replace(estimator=unadjusted))
     alone = window_evidence(question, cells, windows, curve.outcome, assessment).moments
@@ -192,4 +189,4 @@ def quantile_findings(
     df = 1 / (1 / of_mean.moments.df - 1 / alone.df).clip(min=1e-9)
     moments = WindowMoments(factor, df, NO_SKEW, ({"plain": np.ones(len(z))},)).after("adjusted")
     evidence = Evidence(z, moments, windows.prior, of_mean.loadings, of_mean.root)
-    return judge_evidence(question, evidence, claims, [cells.ends.low])._replace(slack=slack)
+    return judge_evidence(question, evidence, claims, [np.asarray(cells.ends.low)])._replace(slack=slack)

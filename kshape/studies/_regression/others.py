@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base import constants
-from kshape._base.arrays import coded_labels, totals
+from kshape._base.arrays import Array, coded_labels
 from kshape._regression import Slabs
 from kshape._testing import rank_bins
 from kshape.studies._regression.sample import Sample
@@ -34,7 +34,7 @@ def _spline(values: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
 
 
 def _columns(
-    sample: Sample, axis: int, centres: np.ndarray, slab: np.ndarray, parts: list[np.ndarray]
+    sample: Sample, axis: int, centres: np.ndarray, slab: np.ndarray, parts: list[Array]
 ) -> list[np.ndarray]:
     """A spline in each other regressor, slopes in it that vary with x, and the products of pairs."""
     low, middle, high = np.quantile(
@@ -45,15 +45,15 @@ def _columns(
     others = [k for k in range(len(unit)) if k != axis]
     affordable = sample.size // (_ROWS_PER_TERM * len(others))
     knots = int(np.clip(min(constants.KNOTS * sample.size**0.2, affordable / 2 - 1), 2, _MOST_KNOTS))
-    along = np.linspace(*np.quantile(rows[:, axis], [0.02, 0.98]), max(knots // 2, 1))
+    first, last = np.quantile(rows[:, axis], [0.02, 0.98])
+    along = np.linspace(first, last, max(knots // 2, 1))
     columns, apart = [], {k: rows[:, k] - centres[slab, k] for k in others}
     for k, part in itertools.zip_longest(others, parts):
         warped, at_centres = np.arcsinh(rows[:, k]), np.arcsinh(centres[:, k])
         own = np.linspace(warped.min(), warped.max(), knots)
         terms = zip(_spline(warped, own), _spline(at_centres, own), strict=True)
-        columns += [apart[k], *(of_rows - of_centres[slab] for of_rows, of_centres in terms)][
-            : max(affordable, 1)
-        ]
+        curve = [apart[k], *(of_rows - of_centres[slab] for of_rows, of_centres in terms)]
+        columns += curve[: max(affordable, 1)]
         if affordable >= _ROWS_PER_TERM / 2:
             inside = [1.0] if part is None else [part == number for number in np.unique(part)]
             columns += [apart[k] * hat * own for hat in _hats(rows[:, axis], along) for own in inside]
@@ -72,8 +72,8 @@ def other_regressors(sample: Sample, axis: int) -> Others:
     upper = present // count ** np.arange(len(parts))[:, None] % count >= count // 2
     whole, each = np.ones((1, len(present)), bool), np.eye(len(present), dtype=bool)
     groups = np.unique(np.concatenate([whole, upper, ~upper, each]), axis=0)
-    lines = (totals(sample.repeats * sample.x.T, slab, len(present)) / np.bincount(slab, sample.repeats)).T
+    sizes = np.bincount(slab, sample.repeats)
+    lines = np.column_stack([np.bincount(slab, sample.repeats * own) / sizes for own in sample.x.T])
     columns = [own for own in _columns(sample, axis, lines, slab, parts) if np.abs(own).max() > 1e-9]
-    return Others(
-        Slabs(slab, groups[groups.any(1)][::-1]), lines, np.reshape(columns, (len(columns), len(slab)))
-    )
+    slabs = Slabs(slab, groups[groups.any(1)][::-1])
+    return Others(slabs, lines, np.reshape(columns, (len(columns), len(slab))))

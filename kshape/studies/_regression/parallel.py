@@ -44,16 +44,14 @@ def _differences(cells: Cells, group: int) -> Windows:
     mass, others, bins = cells.mass, np.arange(len(cells.mass)) != group, int(cells.ends.count)
     rest, sizes = mass[others].sum(0), cells.sizes[:, cells.tested].sum(1)
     rows_per_bin = min(sizes[group], sizes[others].sum()) / bins
-    spans = window_spans(
-        bins, 1, int(np.ceil(constants.ROWS_PER_WINDOW[1] / max(rows_per_bin, 0.1))), 2.0, "equal"
-    )
+    narrowest = int(np.ceil(constants.ROWS_PER_WINDOW[1] / max(rows_per_bin, 0.1)))
+    spans = window_spans(bins, 1, narrowest, 2.0, "equal")
     window = cells.padded(spans.weights(cells.ends))
     position = np.arcsinh(cells.standard(np.average(cells.x, 0, mass)) / 2)  # which tames long tails
     weighted, total = local_polynomials(position, mass[group] * rest / mass.sum(0), window, 1)
     difference = np.where(others[:, None], -quotient(mass, rest), 1.0)
-    return Windows(
-        (weighted[:, None] * difference).reshape(len(total), -1)[total > 0], spans.prior[total > 0]
-    )
+    matrix = (weighted[:, None] * difference).reshape(len(total), -1)
+    return Windows(matrix[total > 0], spans.prior[total > 0])
 
 
 def parallel_pvalue(question: Question, sample: Sample, region: Region) -> float:
@@ -64,13 +62,11 @@ def parallel_pvalue(question: Question, sample: Sample, region: Region) -> float
     cap = max(sample.size // (constants.VALUES_PER_SLOPE * count), 3) | 1
     binned = binning(sample, region, max(count, len(others.lines)), cap)
     shared = mean_outcome(design_of(sample, axis, binned, others.slabs, others.columns), sample.y)
-    design = design_of(
-        sample, axis, binned, Slabs(sample.group, np.ones((1, count), bool)), others.columns[:0]
-    )
+    by_group = Slabs(sample.group, np.ones((1, count), bool))
+    design = design_of(sample, axis, binned, by_group, others.columns[:0])
     away = mean_outcome(design, shared.influence.residuals)
-    matrix, prior = concatenated(
-        [_differences(design.cells, group) for group in range(count if count > 2 else 1)]
-    )
+    compared = range(count if count > 2 else 1)
+    matrix, prior = concatenated([_differences(design.cells, group) for group in compared])
     if not len(prior):
         raise ValueError("the groups share too little of the range of x")
     matrix, means = np.concatenate([matrix, -matrix]), away.influence.means

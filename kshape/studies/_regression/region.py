@@ -42,13 +42,7 @@ def _as_year(value: object) -> object:
     return value if value is None or isinstance(value, Real) else float(in_years(value))
 
 
-def make_region(
-    sample: Sample,
-    axis: int | str,
-    x_range: Any,
-    grid: Any,
-    notes: Notes,
-) -> Region:
+def make_region(sample: Sample, axis: int | str, x_range: Any, grid: Any, notes: Notes) -> Region:
     dim = sample.x.shape[1]
     if isinstance(axis, str) and axis not in sample.names:
         raise ValueError(f"axis {axis!r} is not a column of x, which has {', '.join(sample.names)}")

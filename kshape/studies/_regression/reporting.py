@@ -1,8 +1,7 @@
 """A regression's report."""
 
-import functools
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -35,19 +34,12 @@ _DEFERRED_ROWS = 2048
 
 
 def _curves(question: Question, analysis: Analysis) -> Curves:
-    curve, fit, axis, (points, line) = (
-        analysis.curve,
-        analysis.row_fit,
-        analysis.region.axis,
-        analysis.points(),
-    )
+    curve, fit, axis = analysis.curve, analysis.row_fit, analysis.region.axis
+    points, line = analysis.points()
     if fit is not None and not analysis.discrete:
-        return fitted_curves(
-            partial(fit.derivative, points, axis), with_smoothing_bias(fit.model, fit.scores)
-        )
-    derivative = functools.cache(
-        curve.at_centres if analysis.discrete else partial(curve.at, points[:, axis], line)
-    )
+        scores = with_smoothing_bias(fit.model, fit.scores)
+        return fitted_curves(partial(fit.derivative, points, axis), scores)
+    derivative = cache(curve.at_centres if analysis.discrete else partial(curve.at, points[:, axis], line))
     if len(analysis.sample.y) <= _DEFERRED_ROWS:
         return Curves(derivative)
     # A larger sample's errors are measured at once, or the report would keep its rows alive.
@@ -56,31 +48,14 @@ def _curves(question: Question, analysis: Analysis) -> Curves:
 
 def _fit_choices(analysis: Analysis, given_lam: bool) -> dict[str, object]:
     curve, fit, sample = analysis.curve, analysis.row_fit, analysis.sample
-    features, tuning = (
-        curve.smoother.features,
-        "given" if given_lam else "Mallows' criterion, then undersmoothed",
-    )
-    kernel, trend, rank = (
-        default_kernel_text([LENGTHSCALE * features.span]),
-        2,
-        features.pivots * features.slabs,
-    )
-    lam, edf = curve.lam, curve.smoother.edf(curve.lam) + sample.n_controls
-    if fit is not None:
-        kernel, trend, rank, lam, edf = (
-            fit.kernel,
-            fit.model.basis.trend,
-            fit.model.basis.rank,
-            fit.model.lam,
-            fit.model.edf,
-        )
+    features = curve.smoother.features
     choices = {
-        "kernel": kernel,
-        "trend": trend,
-        "rank": int(rank),
-        "lam": float(lam),
-        "tuning": tuning,
-        "edf": float(edf),
+        "kernel": fit.kernel if fit else default_kernel_text([LENGTHSCALE * features.span]),
+        "trend": fit.model.basis.trend if fit else 2,
+        "rank": int(fit.model.basis.rank if fit else features.pivots * features.slabs),
+        "lam": float(fit.model.lam if fit else curve.lam),
+        "tuning": "given" if given_lam else "Mallows' criterion, then undersmoothed",
+        "edf": float(fit.model.edf if fit else curve.smoother.edf(curve.lam) + sample.n_controls),
     }
     merged = f"rows at nearly equal x, into {np.count_nonzero(analysis.cells.sizes):,} cells"
     return choices | ({"absorbed": sample.absorbed} if sample.absorbed else {}) | {"merged": merged}
@@ -99,11 +74,10 @@ def _tables(
     question: Question,
     curves: Curves,
     judgement: Judgement,
-    points: np.ndarray,
-    line: np.ndarray,
+    places: tuple[np.ndarray, np.ndarray, int],
     names: list[str],
-    axis: int,
 ) -> Tables:
+    points, line, axis = places
     violations = judgement.violations()
     found, lines = violations.table(), np.zeros((violations.lines.shape[1], len(names)))
     lines[line] = points
@@ -125,26 +99,21 @@ def _tables(
 
 def _picture(analysis: Analysis, line: np.ndarray) -> Picture:
     """The data are drawn at average controls and effects."""
-    sample, cells, outcome, axis = (
-        analysis.sample,
-        analysis.cells,
-        analysis.curve.outcome,
-        analysis.region.axis,
-    )
+    sample, cells, outcome = analysis.sample, analysis.cells, analysis.curve.outcome
+    axis = analysis.region.axis
     if sample.quantile is not None:  # whose tails may be too long to draw
         tested, level = tested_outcome(sample, outcome), sample.quantile.level
         in_cells = (cells.of_row == cell for cell in range(cells.sizes.size))
-        quantiles = [
-            np.quantile(tested[own], level, weights=sample.mass[own], method="inverted_cdf")
-            for own in in_cells
-        ]
-        x, y, label = cells.x[0], np.array(quantiles), "quantiles in bins"
+        quantile = partial(np.quantile, q=level, method="inverted_cdf")
+        y = np.array([quantile(tested[own], weights=sample.mass[own]) for own in in_cells])
+        x, label = cells.x[0], "quantiles in bins"
     elif len(sample.y) > _PLOTTED_ROWS:
         means = outcome.centre + outcome.unit * outcome.influence.means.reshape(cells.x.shape)
         (x, y), label = (np.average(own, 0, cells.mass) for own in (cells.x, means)), "means in bins"
     else:
-        x, y, label = sample.x[:, axis].copy(), outcome.centre + outcome.unit * outcome.adjusted, "data"
-    return Picture(sample.names[axis], sample.response, line, (x, y), analysis.discrete, data_label=label)
+        x, y, label = sample.x[:, axis], np.add(outcome.centre, outcome.unit * outcome.adjusted), "data"
+    data = np.array(x), y
+    return Picture(sample.names[axis], sample.response, line, data, analysis.discrete, data_label=label)
 
 
 def _turning(
@@ -153,15 +122,10 @@ def _turning(
     if findings is None or not findings.turns:
         return None
     cells, (points, line), heights = analysis.cells, analysis.points(), curves.derivative(0).values
-    ends, x = (cells.ends.low, cells.ends.high), points[:, analysis.region.axis]
-    return together(
-        [
-            locate_turn(
-                question, turn, ends, x[line == number], heights[line == number], smooth=not analysis.discrete
-            )
-            for number, turn in findings.turns.items()
-        ]
-    )
+    ends, x = (np.asarray(cells.ends.low), np.asarray(cells.ends.high)), points[:, analysis.region.axis]
+    locate = partial(locate_turn, question, smooth=not analysis.discrete)
+    turns = findings.turns.items()
+    return together([locate(turn, ends, x[line == k], heights[line == k]) for k, turn in turns])
 
 
 def described_null(question: Question, sample: Sample, axis: int) -> str:
@@ -182,20 +146,14 @@ def regression_report(
         inquiry.notes.append(
             "The curve has finer detail than its bands can follow. The p-value does not depend on them."
         )
-    choices = _fit_choices(analysis, given_lam) | {
-        "grid": grid,
-        "covariance": analysis.curve.assessment.description(),
-    }
+    choices = _fit_choices(analysis, given_lam)
+    choices |= {"grid": grid, "covariance": analysis.curve.assessment.description()}
     claimed: bool | np.ndarray = True
-    if (
-        region.is_default
-        and question.orders[-1]
-        and not (analysis.discrete or question.turns or question.has_equality)
-    ):
+    has_reverse = not (question.turns or question.has_equality)
+    if has_reverse and region.is_default and question.orders[-1] and not analysis.discrete:
         claimed = np.broadcast_to(claimed_bins(question, cells), cells.sizes.shape)[cells.sizes > 0]
         choices["reverse range"] = f"[{x[claimed].min():.4g}, {x[claimed].max():.4g}]"
-    low, high = cells.ends.low[0], cells.ends.high[-1]
-    low, high = (x.min(), x.max()) if analysis.fit_is_tested else (low, high)
+    low, high = (x.min(), x.max()) if analysis.fit_is_tested else (cells.ends.low[0], cells.ends.high[-1])
     return make_report(
         inquiry,
         judgement.verdict,
@@ -204,7 +162,7 @@ def regression_report(
         n_obs=sample.size,
         n_dropped=sample.dropped,
         choices=choices,
-        tables=lambda: _tables(question, curves, judgement, points, line, names, region.axis),
+        tables=lambda: _tables(question, curves, judgement, (points, line, region.axis), names),
         picture=_picture(analysis, line),
         turning=_turning(question, analysis, curves, judgement.findings),
     )

@@ -4,14 +4,15 @@ It stands in for the fit to the cells' means where the user sets the kernel, λ 
 itself is tested: by the paper's method, or on a grid in several dimensions.
 """
 
-import dataclasses
-import functools
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import to_host
+from kshape._base.arrays import Scalar, to_host
 from kshape._base.limits import checked_count
 from kshape._fitting import (
     TOLERANCE,
@@ -57,35 +58,28 @@ class RowFit(NamedTuple):
         return derivative_on_host(self.model, points, index).shifted(self.mean * (order == 0))
 
 
-def default_kernel_text(lengthscales: np.ndarray) -> str:
-    return "Matérn 7/2 in asinh of standardised x, lengthscale " + ", ".join(
-        f"{own:.3g}" for own in lengthscales
-    )
+def default_kernel_text(lengthscales: Iterable[Scalar]) -> str:
+    listed = ", ".join(f"{own:.3g}" for own in lengthscales)
+    return f"Matérn 7/2 in asinh of standardised x, lengthscale {listed}"
 
 
 def _basis(sample: Sample, given: FitChoices) -> tuple[Basis, str]:
     x, dim = sample.x, sample.x.shape[1]
     wanted = (PIVOTS if dim == 1 else _PIVOTS_OF_A_SURFACE) if given.rank is None else given.rank
-    rank, trend = (
-        checked_count("rank", wanted, 1, _CANDIDATES),
-        2 if dim == 1 and len(np.unique(x)) > 2 else 1,
-    )
-    pivoted = functools.partial(
-        build_basis, rank=rank, tol=TOLERANCE, trend=trend, n_controls=sample.n_controls
-    )
+    rank = checked_count("rank", wanted, 1, _CANDIDATES)
+    trend = 2 if dim == 1 and len(np.unique(x)) > 2 else 1
+    pivoted = partial(build_basis, rank=rank, tol=TOLERANCE, trend=trend, n_controls=sample.n_controls)
     low, centre, high = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
     scale = np.where(high > low, high - low, np.ptp(x, axis=0)) / 2
     first, last = np.arcsinh((np.stack([x.min(0), x.max(0)]) - centre) / scale)
     default = Warped(Matern(3.5, LENGTHSCALE * dim * (last - first)), centre, scale)
     candidates = x[np.lexsort(x.T)[np.linspace(0, len(x) - 1, _CANDIDATES).round().astype(int)]]
     if dim == 1:
-        candidates = default.unwarp(
-            np.linspace(first, last, max(rank, 2) if given.kernel is None else _CANDIDATES)
-        )
+        count = max(rank, 2) if given.kernel is None else _CANDIDATES
+        candidates = default.unwarp(np.linspace(first, last, count))
     if given.kernel is not None:
-        return to_host(pivoted(recorded(given.kernel, dim), values_at(candidates))), describe_kernel(
-            given.kernel
-        )
+        basis = to_host(pivoted(recorded(given.kernel, dim), values_at(candidates)))
+        return basis, describe_kernel(given.kernel)
     # Pivots are found at rounded shares of the warped range, or the units of x would break ties among them.
     standard = Warped(Matern(3.5, np.full(dim, LENGTHSCALE * dim)), np.zeros(dim), np.ones(dim))
     shares = np.round((default.warp(candidates) - first) / (last - first), 10)
@@ -97,17 +91,14 @@ def _basis(sample: Sample, given: FitChoices) -> tuple[Basis, str]:
 
 
 def _rows(sample: Sample, basis: Basis, y: np.ndarray) -> tuple[Rows, Basis]:
-    block, effects = (
-        Block(values_at(sample.x), y, sample.weight, sample.controls, sample.counts),
-        sample.effects,
-    )
-    if effects is not None:
-        sums = 0.0
+    block = Block(values_at(sample.x), y, sample.weight, sample.controls, sample.counts)
+    if (effects := sample.effects) is not None:
+        sums = np.zeros(())
         for start in range(0, len(y), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             part = Block(block.obs[rows], controls=None if sample.controls is None else sample.controls[rows])
             sums = sums + effects.sums(np.asarray(basis.before_effects(part)), rows)
-        basis = dataclasses.replace(basis, effects=effects_table(effects.solve(sums)))
+        basis = replace(basis, effects=effects_table(effects.solve(sums)))
         block = block._replace(y=effects.removed(y[:, None])[:, 0], levels=effects.levels)
     return Streamed(lambda: [block], len(y), _CHUNK), basis
 
@@ -119,9 +110,8 @@ def _scores(sample: Sample, rows: Rows, scorer: FitScorer) -> Scores:
     scores = min(each, key=lambda own: own.n_units)
     restored = 1.0 if sample.clusters is not None else sample.size / (sample.size - sample.absorbed_df)
     units = scores.units if sample.counts is None or sample.clusters is not None else None  # a row is many
-    return scores._replace(
-        covariance=restored * sum(own.covariance for own in each), units=units, of_fit=True
-    )
+    covariance = restored * np.sum([own.covariance for own in each], 0)
+    return scores._replace(covariance=covariance, units=units, of_fit=True)
 
 
 def fit_rows(sample: Sample, given: FitChoices, edf: float, *, printed: bool) -> RowFit:
@@ -132,9 +122,7 @@ def fit_rows(sample: Sample, given: FitChoices, edf: float, *, printed: bool) ->
     if lam is None:
         lams = default_lams(basis, moments, False)
         reach = decompose(basis, moments, False).edf(lams) - basis.n_controls
-        lam = np.nan_to_num(np.exp(np.interp(-min(edf, 0.95 * reach[0]), -reach, np.log(lams))), nan=1.0)
+        lam = float(np.exp(np.nan_to_num(np.interp(-min(edf, 0.95 * reach[0]), -reach, np.log(lams)))))
     model = fit_moments(moments, basis, lam)
     scores = _scores(sample, rows, FitScorer(model, float(not printed)))
-    return RowFit(
-        dataclasses.replace(model, basis=dataclasses.replace(basis, effects=None)), scores, mean, kernel
-    )
+    return RowFit(replace(model, basis=replace(basis, effects=None)), scores, mean, kernel)

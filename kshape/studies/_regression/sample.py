@@ -9,14 +9,12 @@ from kshape._base.arrays import coded_labels
 from kshape._fitting import FixedEffects
 from kshape._regression import MIN_ROWS
 from kshape._uncertainty import Dependence, chosen_dependence
-from kshape.studies._regression.arguments import Arguments, Labels, Numeric, usable_rows
+from kshape.studies._regression.arguments import Arguments, Labels, usable_rows
 from kshape.studies._regression.controls import (
     MAX_DUMMIES,
-    Controls,
     as_dummies,
-    as_line,
     independent_controls,
-    require_variation_within,
+    note_possible_labels,
 )
 from kshape.studies._shared.scope import Notes
 
@@ -43,16 +41,16 @@ class Sample(NamedTuple):
     counts: Float[np.ndarray, " rows"] | None  # how many observations each row stands for
     repeats: Float[np.ndarray, " rows"]  # the same, or ones
     mass: Float[np.ndarray, " rows"]  # each row's part in a weighted mean, times `size`
-    controls: Float[np.ndarray, "rows controls"] | None  # centred
-    effects: FixedEffects | None
-    clusters: Int[np.ndarray, "rows ways"] | None
     hac: bool | int
     names: list[str]  # of the regressors
     dated: list[bool]  # which of them were dates, and are now years
     response: str
-    absorbed: str
     dropped: int
-    group: Int[np.ndarray, " rows"] | None = None  # with `by`
+    group: Int[np.ndarray, " rows"] | None  # with `by`
+    controls: Float[np.ndarray, "rows controls"] | None = None  # centred
+    effects: FixedEffects | None = None
+    absorbed: str = ""  # their description
+    clusters: Int[np.ndarray, "rows ways"] | None = None
     quantile: Quantile | None = None
 
     @property
@@ -69,9 +67,8 @@ class Sample(NamedTuple):
 
     @property
     def dependence(self) -> Dependence:
-        return chosen_dependence(
-            [] if self.clusters is None else list(self.clusters.T), self.hac, len(self.y)
-        )
+        ways = [] if self.clusters is None else list(self.clusters.T)
+        return chosen_dependence(ways, self.hac, len(self.y))
 
 
 def _stacked_codes(ways: list[Labels]) -> Int[np.ndarray, "rows ways"]:
@@ -90,24 +87,19 @@ def _with_effects(sample: Sample, ways: list[Labels]) -> Sample:
                 f"the fixed effects ({', '.join(way.name for way in ways)}) absorb {name}: it does not "
                 "vary once they are removed, so the data cannot show its effect. Absorb fewer ways"
             )
-    described = [
-        f"{way.name} ({levels:,} levels)" for way, levels in zip(ways, codes.max(0) + 1, strict=True)
-    ]
+    described = [f"{way.name} ({own.max() + 1:,} levels)" for way, own in zip(ways, codes.T, strict=True)]
     return sample._replace(effects=effects, absorbed=", ".join(described))
 
 
-def _with_controls(sample: Sample, lines: list[Numeric], categories: list[Labels], notes: Notes) -> Sample:
-    for category in categories:
-        require_variation_within(category.codes, sample.x, sample.names, category.name)
-    parts = [as_line(*line, notes) for line in lines] + [as_dummies(*category) for category in categories]
-    if not parts:
+def _with_controls(sample: Sample, arguments: Arguments, notes: Notes) -> Sample:
+    lines, regressors = arguments.numbers["controls"], arguments.numbers["x"]
+    dummies = [own for category in arguments.labels["controls"] for own in as_dummies(category, regressors)]
+    if not lines + dummies:
         return sample
-    controls = Controls(
-        [column for part in parts for column in part.columns], [name for part in parts for name in part.names]
-    )
-    return sample._replace(
-        controls=independent_controls(controls, sample.x, sample.mass, sample.effects, notes)
-    )
+    for line in lines:
+        note_possible_labels(*line, notes)
+    controls = independent_controls(lines + dummies, sample.x, sample.mass, sample.effects, notes)
+    return sample._replace(controls=controls)
 
 
 def _with_clusters(sample: Sample, ways: list[Labels]) -> Sample:
@@ -141,14 +133,10 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
         counts=None if counts is None else repeats,
         repeats=repeats,
         mass=mass,
-        controls=None,
-        effects=None,
-        clusters=None,
         hac=hac,
         names=[own.name for own in regressors],
         dated=arguments.dated,
         response=response,
-        absorbed="",
         dropped=dropped,
         group=arguments.labels["by"][0].codes if arguments.labels["by"] else None,
     )
@@ -167,10 +155,9 @@ def make_sample(arguments: Arguments, *, hac: bool | int, missing: str, notes: N
     sample = _plain_sample(arguments, hac, dropped)
     if ways:
         sample = _with_effects(sample, arguments.labels["absorb"])
-    sample = _with_controls(sample, arguments.numbers["controls"], arguments.labels["controls"], notes)
+    sample = _with_controls(sample, arguments, notes)
     if arguments.labels["clusters"]:
         sample = _with_clusters(sample, arguments.labels["clusters"])
-    _require_rows(
-        sample.size, MIN_ROWS + 2 * (len(sample.names) - 1) + sample.n_controls + sample.absorbed_df, notes
-    )
+    adjustments = 2 * (len(sample.names) - 1) + sample.n_controls + sample.absorbed_df
+    _require_rows(sample.size, MIN_ROWS + adjustments, notes)
     return sample

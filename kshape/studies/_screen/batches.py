@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from kshape._base.arrays import Scalar
 from kshape._base.errors import Doubt
 from kshape._regression import (
     CellWindows,
@@ -95,11 +96,8 @@ def design_doubts(question: Question, shared: Shared) -> list[Doubt]:
 
 def _as_batch(evidence: Evidence) -> Evidence:
     values, moments = jax.tree.map(np.atleast_2d, (evidence.values, evidence.moments))
-    return evidence._replace(
-        values=values,
-        moments=moments,
-        root=np.reshape(evidence.root, (len(values), *np.shape(evidence.root)[-2:])),
-    )
+    root = np.asarray(evidence.root)
+    return evidence._replace(values=values, moments=moments, root=root.reshape(-1, *root.shape[-2:]))
 
 
 def _tested(
@@ -109,14 +107,10 @@ def _tested(
     outcome = mean_outcome(design, y, least_variance(question, y))
     assessment = shared.dependence.assess(outcome.influence)
     evidence = window_evidence(question, cells, windows, outcome, assessment)
-    reverse = np.full(y.shape[:-1], np.nan)
+    reverse: Scalar = np.full(y.shape[:-1], np.nan)
     if question.turns:
-        extents = Extents(
-            np.asarray(windows.first),
-            np.asarray(windows.last),
-            windows.constraint == 0,
-            0 * windows.constraint,
-        )
+        first, last = np.asarray(windows.first), np.asarray(windows.last)
+        extents = Extents(first, last, windows.constraint == 0, 0 * windows.constraint)
         found, reverse = turn_pvalues(question, evidence, extents)
     else:
         found = many_pvalues(question, _as_batch(evidence))
@@ -126,10 +120,7 @@ def _tested(
             reverse = reverse_pvalue(question, derivatives, curve.floors, shared.claimed)
     z = evidence.z
     strongest, fails = z.argmin(-1), np.where((z.min(-1) < 0) & (not question.turns), 1.0, np.nan)
-    low, high = (
-        cells.ends.low[windows.first[strongest]],
-        cells.ends.high[windows.last[strongest]],
-    )
+    low, high = cells.ends.low[windows.first[strongest]], cells.ends.high[windows.last[strongest]]
     results = Results(*map(np.atleast_1d, (*found, reverse, fails * low, fails * high)))
     return results, assessment.doubts + outcome_doubts(question, design, y)
 

@@ -48,8 +48,8 @@ class _ScoresAndPayoffs(FitScorer):
     def width(self) -> int:
         return len(BLOCKS) * self.model.basis.size
 
-    def extended(self, terms: RowTerms, block: Block) -> RowTerms:
-        means, covariances = mean_products(self.model)
+    def terms(self, block: Block) -> RowTerms:
+        terms, (means, covariances) = FitScorer.terms(self, block), mean_products(self.model)
         payoffs = terms.design + self.model.whitened_coef[None]
         # R is an unpenalised feature, so its covariances with the whitened ones are its coefficients.
         products = payoffs * (payoffs @ covariances)[:, None] - means[None]

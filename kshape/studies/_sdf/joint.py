@@ -72,7 +72,7 @@ def _averages(discount: Discount, place: Place, constraint: Constraint, bound: S
     elif order == 1:
         sums = discount.reciprocal(place.grid, place.state).combined(-contrasts)
     else:
-        sums = curvature_sums(discount, place, mass * weight, contrasts, constraint.sign)
+        sums = curvature_sums(discount, place, mass * weight, np.asarray(contrasts), constraint.sign)
     # Scaled to like variances, so that summing over states weights them alike.
     scale = constraint.sign / np.sqrt(np.where(precision > 0, precision, np.inf))
     slack = Estimates(scale * (sums.values - precision * bound), scale[:, None] * sums.loadings)
