@@ -196,3 +196,12 @@ def test_the_level_of_a_panel_is_known_no_better_than_its_units_means(rng):
     bound = means.mean() + 1.5 * means.std(ddof=1) / 10
     windows = regression(x, y, "positive", bound=bound, absorb=unit, clusters=unit).to_frame("windows")
     assert_allclose(windows["z"].iloc[-1], -1.5, rtol=0.15)
+
+
+def test_a_level_is_tested_though_some_units_never_leave_their_cell(rng):
+    unit = np.repeat(np.arange(189), 2)
+    x = np.where(unit < 3, 2 + rng.uniform(size=378), rng.uniform(size=378))  # the top cell of 63
+    y = rng.standard_normal(189)[unit] + 0.3 * rng.standard_normal(378)
+    y -= y.mean()
+    below, above = (ks.studies.regression(x, y + shift, "positive", absorb=unit) for shift in (-0.5, 0.5))
+    assert below.rejected and not above.rejected

@@ -20,7 +20,7 @@ from kshape._regression import (
     window_evidence,
 )
 from kshape._testing import Question, Verdict, decide_on_grid
-from kshape.studies._regression.designs import binning, design_of
+from kshape.studies._regression.designs import MOST_BINS, binning, design_of
 from kshape.studies._regression.lobes import quantile_findings
 from kshape.studies._regression.others import Others, other_regressors
 from kshape.studies._regression.region import Region
@@ -58,11 +58,17 @@ class Analysis(NamedTuple):
         return points, slab
 
 
-def design_for(sample: Sample, region: Region) -> tuple[Design, Others]:
+def design_for(question: Question, sample: Sample, region: Region) -> tuple[Design, Others]:
+    """If no unit of a panel ever leaves some cell, no cell's level can be told. Wider cells link it."""
     now("adjusting", 0.15)
     others = other_regressors(sample, region.axis)
-    binned = binning(sample, region, len(others.lines))
-    return design_of(sample, region.axis, binned, others.slabs, others.columns), others
+    needs_links = sample.effects is not None and any(own.order == 0 for own in question.constraints)
+    for cap in (MOST_BINS, 31, 15, 7):
+        binned = binning(sample, region, len(others.lines), cap)
+        design = design_of(sample, region.axis, binned, others.slabs, others.columns)
+        if not needs_links or np.allclose(design.estimator.hidden, 0.0, atol=1e-6):
+            break
+    return design, others
 
 
 def analyse(question: Question, sample: Sample, region: Region, choices: FitChoices) -> Analysis:
@@ -70,7 +76,7 @@ def analyse(question: Question, sample: Sample, region: Region, choices: FitChoi
     fit_is_tested = question.printed or (region.grid is not None and sample.x.shape[1] > 1)
     if question.turns and fit_is_tested:
         raise ValueError("a turn is not tested on a grid in several dimensions: give x_range in its place")
-    design, others = design_for(sample, region)
+    design, others = design_for(question, sample, region)
     now("measuring the errors", 0.5)
     outcome = mean_outcome(design, sample.y, 0.0 if sample.quantile else least_variance(question, sample.y))
     curve = tuned_curve(design, make_smoother(design), outcome, sample.dependence.assess(outcome.influence))

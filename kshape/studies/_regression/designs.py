@@ -9,19 +9,19 @@ from kshape._uncertainty import IndependentRows
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
 
-_MOST_GRID_BINS, _MOST_QUANTILE_BINS, _MOST_UNTESTED_BINS = 255, 31, 15
+MOST_BINS, _MOST_QUANTILE_BINS, _MOST_UNTESTED_BINS = 255, 31, 15
 
 
 def _nearest_bins(x: Float[np.ndarray, " rows"], grid: Float[np.ndarray, " n"]) -> Bins:
     """Each holds the rows nearest to one point of the grid. A row half way goes towards the centre."""
-    if len(grid) > _MOST_GRID_BINS:
-        grid = np.quantile(grid, np.linspace(0, 1, _MOST_GRID_BINS))
+    if len(grid) > MOST_BINS:
+        grid = np.quantile(grid, np.linspace(0, 1, MOST_BINS))
     ordered, middles = np.sort(x), (grid[1:] + grid[:-1]) / 2
     up, down = (np.searchsorted(ordered, middles, side=side) for side in ("left", "right"))
     return bins_from(ordered, np.concatenate([[0], up[: len(grid) // 2], down[len(middles) // 2 :]]))
 
 
-def binning(sample: Sample, region: Region, slabs: int, cap: int = _MOST_GRID_BINS) -> Binning:
+def binning(sample: Sample, region: Region, slabs: int, cap: int) -> Binning:
     """Rows outside the tested range get bins too, since they inform the controls' effects and the curve."""
     axis, (least, most), grid = region
     x, line = sample.x[:, axis], np.unique(grid) if grid is not None and grid.shape[1] == 1 else None
