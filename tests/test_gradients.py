@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import kshape as ks
 from kshape._testing import Slacks, decide, make_question
-from kshape._uncertainty import Estimates, Scores, band, make_plan
+from kshape._uncertainty import Estimates, Scores, band, make_plan, with_errors
 
 KEYS = jax.random.split(jax.random.key(0), 12)
 
@@ -64,7 +64,7 @@ def test_a_bands_width_follows_the_correlation_and_the_level():
 
     def simulated(at):
         scores, estimates = Scores(correlation(at[0]), 1.0, 1e12, None), Estimates(jnp.zeros(2), jnp.eye(2))
-        return band(KEYS[0], estimates, scores, at[1] / 10, make_plan(10_000)).upper[0]
+        return band(KEYS[0], with_errors(estimates, scores), at[1] / 10, make_plan(10_000)).upper[0]
 
     at = np.array([0.7, 0.5])
     assert_allclose(jax.jit(jax.grad(simulated))(at), differences(exact, at), rtol=0.1)

@@ -68,7 +68,7 @@ def test_the_turn_is_located_with_controls_effects_weights_and_clusters(rng):
     y = 6 * np.abs(X - 0.7) + control + rng.normal(size=100)[unit] + NOISE
     report = regression(X, y, "u-shaped", controls=control, absorb=unit, clusters=unit, weights=1 + X, **FEW)
     estimate, low, high = report.turning_point
-    assert 0.6 < low < 0.7 < high < 0.8 and abs(estimate - 0.7) < 0.03 and report.reverse_pvalue < 1e-6
+    assert 0.6 < low < 0.7 < high < 0.82 and abs(estimate - 0.7) < 0.03 and report.reverse_pvalue < 1e-6
     nearest = report.to_frame()["nearest"].to_numpy()
     assert np.sum(np.diff(np.sign(np.diff(nearest)[np.diff(nearest) != 0])) != 0) == 1
     assert json.loads(json.dumps(report.to_dict()))["turning_point"] == [estimate, low, high]

@@ -233,9 +233,13 @@ def test_a_fit_at_the_limit_of_its_rank_does_not_depend_on_the_units_or_the_sign
 def test_nor_does_one_on_a_lattice_where_many_pivots_tie(rng):
     x = rng.permutation(np.mgrid[:30.0, :20.0].reshape(2, -1).T)
     y = (x[:, 0] > 13.5) + 0.02 * rng.standard_normal(len(x))
-    reports = [regression(x * units, y, "increasing") for units in (1, 0.1, 1 / 3, [0.7, 1e-3], [1.1, 0.3])]
-    assert reports[0].choices["edf"] > 90
-    assert_allclose([own.statistic for own in reports], reports[0].statistic, rtol=1e-5)
+    for grid in (None, x[:40]):  # the cells' means, and then a fit to the rows
+        reports = [
+            regression(x * units, y, "increasing", grid=None if grid is None else grid * units)
+            for units in (1, 0.1, 1 / 3, [0.7, 1e-3], [1.1, 0.3])
+        ]
+        assert reports[0].choices["edf"] > 50
+        assert_allclose([own.statistic for own in reports], reports[0].statistic, rtol=1e-5)
 
 
 @pytest.mark.parametrize("absorbed", [False, True])

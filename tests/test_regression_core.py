@@ -1,5 +1,6 @@
 """`regression_test`: the study's own test, as a pure function."""
 
+import re
 from functools import partial
 from pathlib import Path
 
@@ -98,7 +99,17 @@ def test_it_lowers_for_cuda_with_no_callback():
         return ks.regression_test(KEY, x, y, "convex", controls=controls, clusters=clusters, weights=1 + x)
 
     text = jax.export.export(jax.jit(test), platforms=["cuda"])(X, Y, OTHER, LABELS[:, 0]).mlir_module()
-    assert "callback" not in text and "cusolver" in text
+    called = " ".join(re.findall(r"custom_call @(\w+)", text))
+    assert "callback" not in called and "cusolver" in called
+
+
+def test_on_a_cpu_no_factorisation_is_batched_since_several_at_once_can_hang():
+    def pvalue(x, y, control):
+        return ks.regression_test(KEY, x, y, "increasing", controls=control, hac=2).reverse_pvalue
+
+    text = jax.jit(jax.vmap(pvalue)).lower(*np.ones((3, 4, 60))).as_text()
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert calls and all('num_batch_dims = "0"' in line for line in calls)
 
 
 def test_the_statistics_gradient_is_its_slope():
@@ -114,7 +125,7 @@ def test_the_statistics_gradient_is_its_slope():
 def test_bad_input_raises_or_sets_a_status_and_doubts_warn():
     test = partial(ks.regression_test, KEY, shape="increasing")
     for arguments, options, message in [
-        ((X, Y[1:]), {}, "needs a row for each"),
+        ((X, Y[1:]), {}, "needs 300 rows"),
         ((np.column_stack([X, X]), Y), {}, "several regressors"),
         ((X, Y * np.nan), {}, "must be finite"),
         ((X[:9], Y[:9]), {}, "at least 10 rows"),

@@ -5,8 +5,8 @@ from jaxtyping import Float, Int
 
 from kshape._base.arrays import Array, grouping, quotient
 from kshape._fitting import FixedEffects, at_levels
-from kshape._regression.partialled import LEAST_KEPT, Slopes, Split
-from kshape._uncertainty import Layout
+from kshape._regression.partialled import Slopes, Split
+from kshape._uncertainty import LEAST_KEPT, Layout
 
 _SINGULAR = 1e-10
 _TOLERANCE = 1e-7  # of the columns' effects. The error of their Gram matrix is about its square

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
 from kshape._base.arrays import Array, array_module, quotient, totals
+from kshape._base.linalg import in_turn
 from kshape._testing import Bins, bins_from, even_starts, sorted_rows
 
 _FEW_VALUES = 12
@@ -38,7 +39,7 @@ def _goes_with_values(x: Float[Array, " rows"], controls: Float[Array, "controls
     """Whether some combination of the controls varies only from one value of x to the next."""
     xp, order = array_module(x, controls), x.argsort()
     steps = xp.diff(quotient(controls, controls.std(1, keepdims=True))[:, order])
-    rank = partial(xp.linalg.matrix_rank, tol=1e-9 * len(x))
+    rank = partial(in_turn, partial(xp.linalg.matrix_rank, tol=1e-9 * len(x)))
     return rank(steps * (xp.diff(x[order]) == 0) @ steps.T) < rank(steps @ steps.T)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from kshape._base import constants
 from kshape._base.arrays import Array, applied, array_module, quotient, root_or_zero, without_gradient
+from kshape._base.linalg import in_turn, whitening
 from kshape._regression.cells import Cells
 from kshape._regression.design import Design
 from kshape._regression.mean import Outcome
@@ -33,9 +34,9 @@ def _matern(distance: Array, order: int = 0) -> Array:
 
 
 @functools.cache
-def _pivots(count: int) -> tuple[Float[np.ndarray, " pivots"], Float[np.ndarray, "pivots pivots"]]:
+def _pivots(count: int) -> tuple[Float[np.ndarray, " pivots"], Float[Array, "pivots pivots"]]:
     pivots = np.linspace(0, 1, count)
-    return pivots, np.linalg.inv(np.linalg.cholesky(_matern(pivots[:, None] - pivots))).T
+    return pivots, whitening(_matern(pivots[:, None] - pivots)).T
 
 
 class _Features(NamedTuple):
@@ -55,7 +56,7 @@ class _Features(NamedTuple):
 
     def at(self, x: Float[Array, " n"], slab: np.ndarray, order: int) -> Float[Array, "n m"]:
         """Their derivative at a standard x."""
-        xp, (pivots, whitening), x = array_module(x, self.ends), _pivots(self.pivots), x[:, None]
+        xp, (pivots, to_white), x = array_module(x, self.ends), _pivots(self.pivots), x[:, None]
         distance = (xp.arcsinh(x) - xp.arcsinh(self.ends[0])) / self.span - pivots
         stretch = (1 + x**2) ** -0.5 / self.span
         kernel = _matern(distance, order) * stretch**order
@@ -64,7 +65,7 @@ class _Features(NamedTuple):
         one = xp.ones_like(x)
         trend = xp.hstack(([one, x, x**2], [0 * x, one, 2 * x], [0 * x, 0 * x, 2 * one])[order])
         own, shared = np.eye(self.slabs)[slab], np.linalg.cholesky((1 + np.eye(self.slabs)) / 2)[slab]
-        parts = shared[:, :, None] * (kernel @ whitening)[:, None], own[:, :, None] * trend[:, None]
+        parts = shared[:, :, None] * (kernel @ to_white)[:, None], own[:, :, None] * trend[:, None]
         return xp.hstack([part.reshape(len(slab), -1) for part in parts])
 
 
@@ -98,8 +99,8 @@ def make_smoother(design: Design) -> Smoother:
     targets = columns.T @ information / design.layout.size
     gram, penalised = targets @ columns, np.arange(len(targets)) < features.slabs * features.pivots
     ridge = xp.where(penalised, _REFERENCE, 1e-12 * gram.diagonal() + 1e-100)  # a slab may have too few rows
-    root = xp.linalg.inv(xp.linalg.cholesky(gram + xp.diag(ridge))).T
-    data, vectors = xp.linalg.eigh(root.T @ gram @ root)
+    root = whitening(gram + xp.diag(ridge)).T
+    data, vectors = in_turn(xp.linalg.eigh, root.T @ gram @ root)
     directions = root @ vectors
     # Bands need more degrees of freedom than prediction does, where the truth is close to the trend.
     data, slabs = data.clip(0.0, 1.0), features.slabs

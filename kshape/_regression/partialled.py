@@ -14,10 +14,10 @@ from kshape._base.arrays import (
     totals,
     weighted_gram,
 )
-from kshape._uncertainty import Layout
+from kshape._base.linalg import in_turn, whitening
+from kshape._uncertainty import LEAST_KEPT, Layout
 
 _RIDGE = 1e-12  # on controls of unit variance: one with less variance within cells is determined by x
-LEAST_KEPT = 0.05
 
 
 class Slopes(NamedTuple):
@@ -58,12 +58,12 @@ class Partialled:
         means, swept = stacked_map(sweep, controls) if self.adjusted else (layout.mean(controls), controls)
         gram, identity = weighted_gram(swept.T, mass), np.eye(len(controls))
         scale = quotient(1.0, root_or_zero(gram.diagonal() + means**2 @ layout.cell_mass))
-        root = xp.linalg.inv(xp.linalg.cholesky(scale[:, None] * gram * scale + _RIDGE * identity))
+        root = whitening(scale[:, None] * gram * scale + _RIDGE * identity)
         self.to_basis = root * scale
         self.basis, self.shift = self.to_basis @ swept, self.to_basis @ means
         self.hidden = _RIDGE * layout.size**0.5 * root.T @ self.shift
         weighted = self.shift * layout.cell_mass
-        of_controls = weighted.T @ xp.linalg.solve(identity + weighted @ self.shift.T, weighted)
+        of_controls = weighted.T @ in_turn(xp.linalg.solve, identity + weighted @ self.shift.T, weighted)
         self.information = xp.diag(layout.cell_mass) - of_controls  # the inverse of the means' covariance
 
         # Leverages, as shares of what centring in the cell has left.

@@ -12,7 +12,15 @@ from kshape._uncertainty.estimates import (
     in_float_range,
 )
 from kshape._uncertainty.independent_rows import IndependentRows
-from kshape._uncertainty.influence import Assessment, Contrasts, Dependence, Errors, Influence, Layout
+from kshape._uncertainty.influence import (
+    LEAST_KEPT,
+    Assessment,
+    Contrasts,
+    Dependence,
+    Errors,
+    Influence,
+    Layout,
+)
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.moments import WindowMoments, t_ratios
 from kshape._uncertainty.roots import canonical_root, matrix_root
@@ -42,6 +50,7 @@ from kshape._uncertainty.spread import plain_spread, quadratic_forms, spread
 
 __all__ = [
     "DEFAULT_DRAWS",
+    "LEAST_KEPT",
     "NO_SKEW",
     "Assessment",
     "Band",

@@ -20,12 +20,11 @@ from kshape._base.errors import Caution, Doubt
 from kshape._base.loops import scan, varying
 from kshape._base.pytree import pytree, static
 from kshape._uncertainty.independent_rows import row_model
-from kshape._uncertainty.influence import Assessment, Contrasts, Errors, Influence, Layout
+from kshape._uncertainty.influence import LEAST_KEPT, Assessment, Contrasts, Errors, Influence, Layout
 from kshape._uncertainty.moments import WindowMoments, weaker
 from kshape._uncertainty.skewness import sample_skew
 
 _FEW_CLUSTERS, _DOMINANT_CLUSTER = 20, 0.3
-_LEAST_KEPT = 0.1  # of the noise, when a leverage is undone
 _CLUSTERS_AT_ONCE, _TRACED_CLUSTERS_AT_ONCE, _MOST_TRACED_PASSES = 2**15, 128, 32
 _add = partial(jax.tree.map, operator.add)
 
@@ -55,7 +54,7 @@ def _restored(influence: Influence, way: Way) -> Float[Array, "... rows"]:
     """The residuals, with what the controls and the fixed effects took from their clusters put back."""
     estimator, mass = influence.estimator, influence.estimator.layout.mass
     residuals = influence.residuals + influence.local_trend
-    kept = (1 - estimator.leverage(way.codes, way.capacity)).clip(min=_LEAST_KEPT)
+    kept = (1 - estimator.leverage(way.codes, way.capacity)).clip(min=LEAST_KEPT)
     taken = quotient(way.total(mass * residuals), way.total(mass)) * (kept**-0.5 - 1)
     return residuals / estimator.kept(way.codes) ** 0.5 + taken.take(way.codes, -1)
 
@@ -78,7 +77,7 @@ def _block_sums(layout: Layout, contrasts: Contrasts, misfit: Array, shares: Arr
     if contrasts.null_terms is None:  # the curve has followed each cluster, by this leverage
         of_cells = quotient(matrix**2, layout.cell_mass)
         leverage = shares @ quotient(of_cells, of_cells.sum(-1, keepdims=True)).mT
-        parts, leverages = parts / (1 - leverage).clip(min=_LEAST_KEPT), (leverage**2).sum(-2)
+        parts, leverages = parts / (1 - leverage).clip(min=LEAST_KEPT), (leverage**2).sum(-2)
     squares, exposed_squares = parts * parts, exposed * exposed
     return _Sums(
         powers=[own.sum(-2) for own in (parts, squares, squares * parts, squares * squares)],

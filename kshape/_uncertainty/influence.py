@@ -12,6 +12,8 @@ from kshape._base.arrays import Array, Scalar, quotient, totals
 from kshape._base.errors import Doubt
 from kshape._uncertainty.moments import WindowMoments
 
+LEAST_KEPT = 0.1  # of the noise, when a leverage is undone
+
 
 class Layout(NamedTuple):
     """Rows in cells."""

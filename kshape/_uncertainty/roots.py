@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from kshape._base.arrays import Array, array_module, without_gradient
 from kshape._base.errors import OUT_OF_RANGE
+from kshape._base.linalg import in_turn
 
 _JITTER = 1e-11
 
@@ -19,7 +20,7 @@ def matrix_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
         return scale * np.eye(matrix.shape[-1])
     correlation = matrix / scale / scale.mT
     try:
-        return scale * xp.linalg.cholesky(correlation + _JITTER * np.eye(matrix.shape[-1]))
+        return scale * in_turn(xp.linalg.cholesky, correlation + _JITTER * np.eye(matrix.shape[-1]))
     except np.linalg.LinAlgError:  # rounding has pushed a zero eigenvalue past the jitter
         values, vectors = np.linalg.eigh(correlation.clip(-1.0, 1.0))
         return scale * (vectors * np.sqrt(values.clip(min=0.0))[..., None, :]) @ vectors.mT

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from kshape._base import constants
 from kshape._base.arrays import Array, array_module, on_host, quotient, root_or_zero, without_gradient
+from kshape._base.linalg import in_turn
 from kshape._base.pytree import pytree, static
 from kshape._uncertainty.independent_rows import row_model
 from kshape._uncertainty.influence import Assessment, Contrasts, Errors, Estimator, Influence
@@ -30,7 +31,8 @@ def _about_smooth_curve(influence: Influence, terms: int) -> Float[Array, " rows
     curve = xp.vstack([layout.x, cosines])
     basis = (curve * (layout.slab == np.arange(layout.slabs)[:, None, None])).reshape(-1, len(layout.x))
     weighted = basis * layout.cell_mass
-    coef = xp.linalg.pinv(weighted @ basis.T, rtol=1e-12, hermitian=True) @ (weighted @ influence.means)
+    inverse = in_turn(partial(xp.linalg.pinv, rtol=1e-12, hermitian=True), weighted @ basis.T)
+    coef = inverse @ (weighted @ influence.means)
     noise = influence.residuals + influence.local_trend + layout.of_rows(influence.means - coef @ basis)
     return noise * root_or_zero(layout.mass)
 

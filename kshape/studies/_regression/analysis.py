@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from kshape._base import constants
 from kshape._regression import (
     Cells,
     CellWindows,
@@ -20,7 +21,7 @@ from kshape._regression import (
     window_evidence,
 )
 from kshape._testing import Question, Verdict, decide_on_grid
-from kshape.studies._regression.designs import MOST_BINS, binning, design_of
+from kshape.studies._regression.designs import binning, design_of
 from kshape.studies._regression.lobes import quantile_findings
 from kshape.studies._regression.others import Others, other_regressors
 from kshape.studies._regression.region import Region
@@ -63,7 +64,7 @@ def design_for(question: Question, sample: Sample, region: Region) -> tuple[Desi
     now("adjusting", 0.15)
     others = other_regressors(sample, region.axis)
     needs_links = sample.effects is not None and any(own.order == 0 for own in question.constraints)
-    for cap in (MOST_BINS, 31, 15, 7):
+    for cap in (constants.FINEST_CELLS, 31, 7):
         binned = binning(sample, region, len(others.lines), cap)
         design = design_of(sample, region.axis, binned, others.slabs, others.columns)
         if not needs_links or np.allclose(design.estimator.hidden, 0.0, atol=1e-6):

@@ -3,19 +3,20 @@
 import numpy as np
 from jaxtyping import Float
 
+from kshape._base import constants
 from kshape._regression import Binning, Design, Rows, Slabs, cut, make_design, most_bins
 from kshape._testing import Bins, bins_from
 from kshape._uncertainty import IndependentRows
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
 
-MOST_BINS, _MOST_QUANTILE_BINS, _MOST_UNTESTED_BINS = 255, 31, 15
+_MOST_QUANTILE_BINS, _MOST_UNTESTED_BINS = 31, 15
 
 
 def _nearest_bins(x: Float[np.ndarray, " rows"], grid: Float[np.ndarray, " n"]) -> Bins:
     """Each holds the rows nearest to one point of the grid. A row half way goes towards the centre."""
-    if len(grid) > MOST_BINS:
-        grid = np.quantile(grid, np.linspace(0, 1, MOST_BINS))
+    if len(grid) > constants.FINEST_CELLS:
+        grid = np.quantile(grid, np.linspace(0, 1, constants.FINEST_CELLS))
     ordered, middles = np.sort(x), (grid[1:] + grid[:-1]) / 2
     up, down = (np.searchsorted(ordered, middles, side=side) for side in ("left", "right"))
     return bins_from(ordered, np.concatenate([[0], up[: len(grid) // 2], down[len(middles) // 2 :]]))

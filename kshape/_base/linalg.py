@@ -1,0 +1,34 @@
+"""Factorisations that are safe under `vmap`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+
+from kshape._base.arrays import Array, array_module, on_host
+
+T = TypeVar("T")
+
+
+def in_turn(function: Callable[..., T], *matrices: Array) -> T:
+    """`function(*matrices)`. Under `vmap` on a CPU it takes one matrix after another.
+
+    A batched LAPACK call waits for XLA's thread pool from inside that pool. Independent calls can so hold all
+    of its threads, and hang.
+    """
+    if on_host(matrices):
+        return function(*matrices)
+
+    @jax.custom_jvp
+    def chosen(*own: Array) -> T:
+        sequential = jax.custom_batching.sequential_vmap(lambda *each: function(*each))
+        return jax.lax.platform_dependent(*own, cpu=sequential, default=function)
+
+    chosen.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return chosen(*matrices)
+
+
+def whitening(gram: Array) -> Array:
+    """The inverse of its Cholesky factor."""
+    linalg = array_module(gram).linalg
+    return in_turn(lambda own: linalg.inv(linalg.cholesky(own)), gram)
