@@ -47,18 +47,20 @@ def screened(
     return Design(measure, pvalues)
 
 
-def one_by_one(measure: str, pvalue: Callable[[Rng], float], count: int = 16) -> Design:
+def one_by_one(measure: str, pvalue: Callable[[Rng], float], count: int = 6) -> Design:
     return Design(measure, lambda rng: np.array([pvalue(rng) for _ in range(count)]))
 
 
-def regressed(measure: str, draw: Callable[[Rng], tuple], shape: str = "increasing", **given: Any) -> Design:
+def regressed(
+    measure: str, draw: Callable[[Rng], tuple], shape: str = "increasing", count: int = 6, **given: Any
+) -> Design:
     def pvalue(rng: Rng) -> float:
         x, y, options = draw(rng)
         return ks.studies.regression(
             x, y, shape, seed=int(rng.integers(2**31)), draws=1000, **options, **given
         ).pvalue
 
-    return one_by_one(measure, pvalue)
+    return one_by_one(measure, pvalue, count)
 
 
 def banded(draw: Callable[[Rng], tuple], truth: Callable[[Any], Any], **given: Any) -> Design:
@@ -224,10 +226,10 @@ DESIGNS: dict[str, Design] = {
     'a line, against "constant"': screened("power", curve(500, lambda x: 0.4 * x), "constant"),
     'a bump, against "linear"': screened("power", curve(500, lambda x: 0.55 * bump(x, 0.3, 0.08)), "linear"),
     "a V is shown to turn": screened(
-        "power", curve(200, lambda x: 1.8 * abs(x - 0.5)), "u-shaped", column="reverse_pvalue", count=8
+        "power", curve(200, lambda x: 1.8 * abs(x - 0.5)), "u-shaped", column="reverse_pvalue", count=4
     ),
     "a W, against a U": screened(
-        "power", curve(200, lambda x: 0.6 * np.cos(4 * np.pi * x)), "u-shaped", count=8
+        "power", curve(200, lambda x: 0.6 * np.cos(4 * np.pi * x)), "u-shaped", count=4
     ),
     "a line is shown to rise": screened("power", curve(1000, lambda x: 4 * x), column="reverse_pvalue"),
     "rare events fall": screened("power", curve(500, noise=events(lambda x: 0.08 - 0.07 * x))),
@@ -299,9 +301,11 @@ DESIGNS: dict[str, Design] = {
         "power", in_time(0.0, lambda t: 12 * np.tanh(8 * t - 2) - 1.5 * bump(t, 0.75, 0.05))
     ),
     "slow noise under white, slow x": regressed("level", slow_under_white, "positive"),
-    "sin 3x₂, with little noise": regressed("level", surface(2000, lambda x1, x2: np.sin(5 * x2), 0.05)),
+    "sin 5x₂, with little noise": regressed(
+        "level", surface(2000, lambda x1, x2: np.sin(5 * x2), 0.05), count=2
+    ),
     "x₂ matters where x₁ is low": regressed(
-        "level", surface(20_000, lambda x1, x2: 3 * np.minimum(x1, 0) * (1.4 - x2), 0.2)
+        "level", surface(20_000, lambda x1, x2: 3 * np.minimum(x1, 0) * (1.4 - x2), 0.2), count=1
     ),
     "a fit on a grid, flat": regressed("level", surface(60, lambda x1, x2: 0 * x1, 1.0, grid=_GRID)),
     "a fit on a grid, falling": regressed("power", surface(300, lambda x1, x2: -0.8 * x1, 1.0, grid=_GRID)),

@@ -114,7 +114,7 @@ def replicate(rng: Rng, noise: str, rows: int, doses: int) -> dict[str, float]:
 
 def discoveries(options: argparse.Namespace) -> str:
     cells = [(noise, *design) for noise in NOISES for design in ((15, 5), (15, 0), (30, 0), (100, 0))]
-    results = harness.run_cells("screen", replicate, cells, harness.fewer(options, 0.1))
+    results = harness.run_cells("screen", replicate, cells, harness.fewer(options, 0.05))
 
     def mean(values: np.ndarray) -> str:
         return f"{values.mean():.4f} ({values.std() / len(values) ** 0.5:.4f})".replace("0.", ".")

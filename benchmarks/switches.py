@@ -11,14 +11,18 @@ from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-import jax
-
 from kshape._testing import window_spans
 
 
+def _found(place: str) -> Any:
+    """What stands at "module" or "module:name"."""
+    module, _, name = place.partition(":")
+    return reduce(getattr, name.split(".") if name else [], importlib.import_module(f"kshape.{module}"))
+
+
 @contextlib.contextmanager
-def _set(module: str, name: str, value: Any) -> Iterator[None]:
-    owner = importlib.import_module(f"kshape.{module}")
+def _set(place: str, name: str, value: Any) -> Iterator[None]:
+    owner = _found(place)
     before = getattr(owner, name)
     setattr(owner, name, value)
     try:
@@ -29,9 +33,8 @@ def _set(module: str, name: str, value: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _edited(place: str, old: str, new: str) -> Iterator[None]:
-    """The function at "module:name" runs with `new` in place of `old` in its source."""
-    module, name = place.split(":")
-    function = reduce(getattr, name.split("."), importlib.import_module(f"kshape.{module}"))
+    """The function runs with `new` in place of `old` in its source."""
+    function = _found(place)
     source, namespace = textwrap.dedent(inspect.getsource(function)), dict(function.__globals__)
     if old not in source:
         raise ValueError(f"{place} no longer holds {old!r}")
@@ -46,21 +49,19 @@ def _edited(place: str, old: str, new: str) -> Iterator[None]:
 class Switch(NamedTuple):
     design: str
     change: Callable[[], contextlib.AbstractContextManager[None]]
-    compiled: bool = False  # it lies in code that JAX has to compile again
 
     @contextlib.contextmanager
     def off(self) -> Iterator[None]:
-        forget = jax.clear_caches if self.compiled else window_spans.cache_clear
-        forget()
+        window_spans.cache_clear()
         try:
             with self.change():
                 yield
         finally:
-            forget()
+            window_spans.cache_clear()
 
 
-def constant(design: str, name: str, value: Any, module: str = "_base.constants") -> Switch:
-    return Switch(design, partial(_set, module, name, value))
+def constant(design: str, name: str, value: Any, place: str = "_base.constants") -> Switch:
+    return Switch(design, partial(_set, place, name, value))
 
 
 def edit(design: str, place: str, old: str, new: str) -> Switch:
@@ -84,7 +85,7 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "several values a bin, for controls that go with x": edit(
             "a control by state", "_regression.cells:cut", "if len(controls) and", "if False and"
         ),
-        "`KNOTS` for other regressors: none": constant("sin 3x₂, with little noise", "KNOTS", 0),
+        "`KNOTS` for other regressors: none": constant("sin 5x₂, with little noise", "KNOTS", 0),
         "their slopes' variation with x": edit(
             "x₂ matters where x₁ is low",
             _STUDY + "others:_columns",
@@ -104,7 +105,9 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "`ARM_SHARE`: 0": constant("a V is shown to turn", "ARM_SHARE", 0.0),
         "`ARM_SHARE_OF_NULL`: 0.5": constant("a W, against a U", "ARM_SHARE_OF_NULL", 0.5),
         "`BULK`: no damping of tails": constant("a fall in log x", "BULK", 1e9),
-        "`SLACK_Z`: no selection": constant("a fall at the end", "SLACK_Z", 1e3)._replace(compiled=True),
+        "selection by `SLACK_Z`, and its price": constant(
+            "a fall at the end", "selects", False, "_testing.hypotheses:Question"
+        ),
         "`SELECTION_PRICE`: 1": constant("flat", "SELECTION_PRICE", 1.0),
     },
     "independent rows": {
