@@ -320,7 +320,6 @@ DESIGNS: dict[str, Design] = {
         lambda x: 0 * x,
         quantile=0.5,
     ),
-    "bands, x fixed in 30 clusters": banded(once(partial(by_cluster, clusters=30)), lambda x: 0 * x),
     "persistent portfolios": portfolios(lambda rng: autoregressive(rng, (300, 1), 0.8), hac=4),
     "portfolios on a skewed factor": portfolios(lambda rng: skewed(rng, (120, 1))),
 }

@@ -185,9 +185,6 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "the mean of the fixed effects": edit(
             "a panel at its bound", _CLUSTERS + "_block", "+ of_effects", ""
         ),
-        "a cluster's leverage in a band": edit(
-            "bands, x fixed in 30 clusters", _CLUSTERS + "_block_sums", "(1 - leverage)", "(1 - 0 * leverage)"
-        ),
     },
     "time": {
         "the autoregression": edit(

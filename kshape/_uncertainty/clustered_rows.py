@@ -74,10 +74,10 @@ def _block(
 def _block_sums(layout: Layout, contrasts: Contrasts, misfit: Array, shares: Array, errors: Array) -> _Sums:
     matrix, leverages = contrasts.matrix, 0 * contrasts.matrix[..., 0]
     parts, exposed = errors @ matrix.mT + shares @ (matrix * misfit).mT, shares @ matrix.mT
-    if contrasts.null_terms is None:  # the curve has followed each cluster, by this leverage
+    if contrasts.null_terms is None:  # few clusters of high leverage leave few degrees of freedom
         of_cells = quotient(matrix**2, layout.cell_mass)
         leverage = shares @ quotient(of_cells, of_cells.sum(-1, keepdims=True)).mT
-        parts, leverages = parts / (1 - leverage).clip(min=LEAST_KEPT), (leverage**2).sum(-2)
+        leverages = (leverage**2).sum(-2)
     squares, exposed_squares = parts * parts, exposed * exposed
     return _Sums(
         powers=[own.sum(-2) for own in (parts, squares, squares * parts, squares * squares)],
