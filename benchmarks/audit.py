@@ -309,7 +309,9 @@ DESIGNS: dict[str, Design] = {
     ),
     "a fit on a grid, flat": regressed("level", surface(60, lambda x1, x2: 0 * x1, 1.0, grid=_GRID)),
     "a fit on a grid, falling": regressed("power", surface(300, lambda x1, x2: -0.8 * x1, 1.0, grid=_GRID)),
-    "a falling 0.9 quantile": regressed("power", once(curve(300, lambda x: -1.1 * x)), quantile=0.9),
+    "a dip in the 0.97 quantile": regressed(
+        "power", once(curve(600, lambda x: -1.3 * bump(x, 0.5, 0.12))), quantile=0.97
+    ),
     "a median, 50 clusters": regressed(
         "level", once(partial(by_cluster, clusters=50, jitter=0.3)), quantile=0.5
     ),

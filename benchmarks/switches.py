@@ -215,7 +215,7 @@ SWITCHES: dict[str, dict[str, Switch]] = {
     },
     "quantiles": {
         "wider windows for rare quantiles": edit(
-            "a falling 0.9 quantile", _STUDY + "analysis:usable_windows", "sample.quantile.rarity", "1.0"
+            "a dip in the 0.97 quantile", _STUDY + "analysis:usable_windows", "sample.quantile.rarity", "1.0"
         ),
         "the pilot's scale, as a curve": constant(
             "bands, a fanning median", "_SCALE_TERMS", 1, _STUDY + "quantiles"
