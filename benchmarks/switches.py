@@ -34,12 +34,12 @@ def _set(place: str, name: str, value: Any) -> Iterator[None]:
 @contextlib.contextmanager
 def _edited(place: str, old: str, new: str) -> Iterator[None]:
     """The function runs with `new` in place of `old` in its source."""
-    function = _found(place)
+    function = inspect.unwrap(_found(place))
     source, namespace = textwrap.dedent(inspect.getsource(function)), dict(function.__globals__)
     if old not in source:
         raise ValueError(f"{place} no longer holds {old!r}")
     exec(source.replace(old, new), namespace)
-    before, function.__code__ = function.__code__, namespace[function.__name__].__code__
+    before, function.__code__ = function.__code__, inspect.unwrap(namespace[function.__name__]).__code__
     try:
         yield
     finally:
@@ -71,6 +71,7 @@ def edit(design: str, place: str, old: str, new: str) -> Switch:
 _NOISE, _ROWS = "_uncertainty.noise:", "_uncertainty.independent_rows:"
 _CLUSTERS, _SERIAL = "_uncertainty.clustered_rows:", "_uncertainty.serial_rows:"
 _SPREAD, _STUDY = "_uncertainty.spread:", "studies._regression."
+_SPANS = "_testing.cell_windows:window_spans"
 
 # By the step of the method: what is switched off, and what replaces it.
 SWITCHES: dict[str, dict[str, Switch]] = {
@@ -96,8 +97,12 @@ SWITCHES: dict[str, dict[str, Switch]] = {
     "windows": {
         "`ROWS_PER_WINDOW`: 1": constant("a narrow fall", "ROWS_PER_WINDOW", (1, 1, 1)),
         "`TAPER`: none": constant("a narrow fall", "TAPER", 1e-9),
-        "`WHOLE_SHARE`: 0": constant("a falling line", "WHOLE_SHARE", 0.0),
-        "`END_SHARE`: 0": constant("a fall at the end", "END_SHARE", 0.0),
+        "`FAVOURED_SHARE` of the whole: 0": edit(
+            "a falling line", _SPANS, "else constants.FAVOURED_SHARE", "else 0"
+        ),
+        "`FAVOURED_SHARE` of the ends: 0": edit(
+            "a fall at the end", _SPANS, "width * places", "width * (0 * places + 1 / len(starts))"
+        ),
         "`WHOLE_SHARE_OF_EQUALITY`: 0.15": constant(
             'a line, against "constant"', "WHOLE_SHARE_OF_EQUALITY", 0.15
         ),
@@ -114,8 +119,8 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "`BANDWIDTHS`: no pooling": constant("a narrow fall", "BANDWIDTHS", (1e-4,)),
         "`BANDWIDTHS`: the widest alone": constant("a dip where noise is low", "BANDWIDTHS", (10.0,)),
         "`SELF_RELIANCE`: none": constant("a small, quiet group is lower", "SELF_RELIANCE", 1e9),
-        "the raise to a window's own variance": constant("one noisy dose of twelve", "EXCESS_DOUBT", 1e12),
-        "`EXCESS_DOUBT`: 0": constant("a narrow fall", "EXCESS_DOUBT", 0.0),
+        "the raise to a window's own variance": constant("one noisy dose of twelve", "DOUBT", 1e12),
+        "`DOUBT` of an excess: 0": constant("a narrow fall", "DOUBT", 0.0),
         "degrees of freedom": edit(
             "flat, 15 rows", "_uncertainty.moments:_normal_scores", "    ratio =", "    df = 1e9\n    ratio ="
         ),
@@ -232,6 +237,6 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "the sample's skewness": edit(
             "portfolios on a skewed factor", _SPREAD + "_sample_skew", "cubes.sum(0)", "0 * cubes.sum(0)"
         ),
-        "`FIT_SKEWNESS_DOUBT`: 0": constant("a fit on a grid, falling", "FIT_SKEWNESS_DOUBT", 0.0),
+        "`DOUBT` of a fit's skewness: 0": constant("a fit on a grid, falling", "DOUBT", 0.0),
     },
 }

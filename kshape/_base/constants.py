@@ -15,8 +15,7 @@ SELECTION_PRICE = 1.08
 TAPER = 0.75
 # The prior is uniform over widths and places, apart from two favourites: a plain trend of the wrong sign, and
 # the ends of the range, where shapes most often fail. Where they are slack, selection returns their share.
-WHOLE_SHARE = 0.15
-END_SHARE = 0.15
+FAVOURED_SHARE = 0.15
 # "Linear" and "constant" most often fail by a plain bend or trend, so the whole range counts for more. In a
 # regression, a further share goes to bumps against the best line or constant, which no slope finds as well.
 WHOLE_SHARE_OF_EQUALITY = 0.7
@@ -47,8 +46,9 @@ KNOTS = 1.5
 BANDWIDTHS = (10.0, 0.4, 0.2, 0.1, 0.05, 0.025)
 # With this many degrees of freedom of its own, a cell needs its neighbours only half as much.
 SELF_RELIANCE = 100.0
-# A window's own variance counts where its excess stands out from this many times its sampling variance.
-EXCESS_DOUBT = 2.0
+# A figure that a few rows carry counts where it stands out from this many times its sampling variance: the
+# excess of a window's own variance, and the skewness of a fit's scores.
+DOUBT = 2.0
 # A skewed window with a low mean can hide a high variance. For that reason its variance is taken to be
 # estimated from its own rows to this extent at least.
 LEAST_OWN_SHARE = 1 / 3
@@ -68,9 +68,6 @@ LEAST_EDF = 1.5
 # Fits and portfolios. The correction of Bartlett's variance has a pole at an autocorrelation of 1, and stops
 # at this one.
 MOST_PERSISTENCE = 0.95
-# A fit's scores owe some skewness to the fit's own error, and a few rows carry each of its estimates. Their
-# skewness must stand out from this many times its sampling variance.
-FIT_SKEWNESS_DOUBT = 2.0
 
 # The discount factor. Returns say little about it, so the power lies in a few wide windows: the whole range,
 # and for a slope each half of it, since the usual failure of a monotone M is one arm of a U. By derivative

@@ -59,13 +59,15 @@ def window_spans(cells: int, order: int, narrowest: int, ratio: float, kind: Kin
     ):  # halves go down
         starts = _starts(cells, width, finest)
         at_end = (starts == 0) | (starts == cells - width)
-        places = (1 - constants.END_SHARE) / len(starts) + constants.END_SHARE * at_end / at_end.sum()
+        places = (1 - constants.FAVOURED_SHARE) / len(
+            starts
+        ) + constants.FAVOURED_SHARE * at_end / at_end.sum()
         # The widths are geometric, so this prior is uniform over them.
         parts.append(
             Spans(starts, np.full(len(starts), 1.0 * width), np.full(len(starts), True), width * places)
         )
     spans = concatenated(parts)
-    whole_share = constants.WHOLE_SHARE_OF_EQUALITY if kind == "equal" else constants.WHOLE_SHARE
+    whole_share = constants.WHOLE_SHARE_OF_EQUALITY if kind == "equal" else constants.FAVOURED_SHARE
     prior = (1 - whole_share) * spans.prior / spans.prior.sum() + whole_share * (spans.width == cells)
     spans = spans._replace(prior=prior)
     return concatenated([spans, _arms(cells, narrowest)]) if kind == "turn" else spans

@@ -84,7 +84,7 @@ def raised(
     """
     xp, variance = array_module(model, own), model.std_error**2
     gap = (quotient(own, variance) - 1).clip(0.0, 1e100)
-    excess = beyond_chance(gap, constants.EXCESS_DOUBT * 2 / own_df)
+    excess = beyond_chance(gap, constants.DOUBT * 2 / own_df)
     own_share = excess / (1 + excess)
     df = 1 / ((1 - own_share) / model.df + own_share / own_df)
     return model._replace(std_error=model.std_error * xp.sqrt(1 + excess), df=df), own_share

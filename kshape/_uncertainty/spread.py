@@ -39,7 +39,7 @@ def _standardised(units: Float[Array, "units k"], loadings: Float[Array, "n k"])
 def _sample_skew(scores: Scores, parts: Float[Array, "units n"]) -> Skew:
     xp, cubes = array_module(parts), parts * parts * parts
     # Noise of one scale has a sixth moment of 15, of which centring leaves 6.
-    doubt = xp.where(scores.of_fit, constants.FIT_SKEWNESS_DOUBT, 6 / 15)
+    doubt = xp.where(scores.of_fit, constants.DOUBT, 6 / 15)
     return sample_skew(beyond_chance(cubes.sum(0), doubt * xp.einsum("un,un->n", cubes, cubes)))
 
 
