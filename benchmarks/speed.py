@@ -162,17 +162,15 @@ def peers() -> str:
 
 def close_contests() -> str:
     """In turns, since single runs may meet loads that differ by more than these ratios do."""
-    controlled, tools = ("kshape", MILLION, 5), ("kshape", "scikit-learn")
+    tools = ("kshape", "scikit-learn")
     # A process for each turn, so that neither inherits the other's threads or memory.
     fits = np.array([[measure(surface_fit, who).warm for who in tools] for _ in range(5)])
     solves = in_turns(one_projection, [("kshape",), ("SciPy",)], 51)
-    tests = in_turns(regression, [(*controlled, 10_000), controlled], 11)
     rows = [
         [work, seconds(np.median(own)), other, seconds(np.median(others)), ratio(own, others)]
         for work, other, (own, others) in (
             (_FIT, "scikit-learn", fits.T),
             (_PROJECTION, "SciPy", solves.T),
-            (_CLUSTERED, "kshape without clusters", tests.T),
         )
     ]
     return harness.table(["work", "kshape", "beside", "its time", "ratio of times"], rows)
