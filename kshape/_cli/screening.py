@@ -13,7 +13,7 @@ HEADER_X = "x"
 
 
 def _header_values(names: list[str], decimal: str | None) -> np.ndarray:
-    if word := next((name for name in names if not is_number(name)), None):
+    if (word := next((name for name in names if not is_number(name)), None)) is not None:
         raise ValueError(
             f"name the regressor with --x: the header does not hold its values, since {word!r} is no number"
         )
