@@ -38,13 +38,13 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
-def monte_carlo_options(description: str | None) -> argparse.Namespace:
+def monte_carlo_options(description: str | None, seed: int | None = PUBLISHED_SEED) -> argparse.Namespace:
     options = parser(description)
     options.add_argument("--replications", type=int, default=1000)
     options.add_argument(
         "--tables", default="", help="in `questions` and `screen`, make the tables that match this"
     )
-    options.add_argument("--seed", type=int, default=PUBLISHED_SEED)
+    options.add_argument("--seed", type=int, default=seed)
     options.add_argument("--workers", type=int, default=os.cpu_count())
     options.add_argument(
         "--fresh", action="store_true", help="discard saved progress, as after a change of code"

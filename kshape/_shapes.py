@@ -49,6 +49,7 @@ from kshape._uncertainty import (
     derivative_of,
     fit_scores,
     in_float_range,
+    persistence_caution,
     plain_spread,
     report_failures,
     spread,
@@ -102,6 +103,7 @@ def _caution(
     parts = zip(setting.orders, derivatives, errors, setting.question.bounds, strict=True)
     each = (
         grid_caution(setting.model, grid, order, own.loadings, error.std_error, level_matters=bound != 0)
+        | persistence_caution(setting.scores, own.loadings)
         for order, own, error, bound in parts
     )
     return functools.reduce(jnp.bitwise_or, each)
@@ -178,6 +180,7 @@ def _prepare(
     leverage: bool | None = None,
     clusters: Numbers | None = None,
     hac: bool | int = False,
+    half_life: float | None = None,
     **options: Any,
 ) -> _Setting:
     question, model = make_question(key, shape, **options), model_of(fit)
@@ -185,7 +188,8 @@ def _prepare(
         raise ValueError(f"grid points times shapes are limited to {MAX_GRID_POINTS:,}, got {size:,}")
     axis, orders = _orders(question, order, axis, model.basis.dim)
     leverage = not question.printed if leverage is None else leverage
-    return _Setting(question, model, fit_scores(fit, leverage, clusters, hac), axis, orders)
+    scores = fit_scores(fit, leverage, clusters, hac, half_life, bartlett=question.printed)
+    return _Setting(question, model, scores, axis, orders)
 
 
 def shape_test(
@@ -202,6 +206,7 @@ def shape_test(
     leverage: bool | None = None,
     clusters: Numbers | None = None,
     hac: bool | int = False,
+    half_life: float | None = None,
     draws: int | None = None,
     mc_error: float | None = None,
     ridge: Scalar | None = None,
@@ -222,14 +227,15 @@ def shape_test(
         bound: replaces zero, so "decreasing" with bound=1 means a slope of at most 1. One for each shape.
         method: "windows" pools averages of the derivative over windows of many widths. "paper" is the
             printed Wald test, which rejects true nulls too often in small samples.
-        leverage, clusters, hac: see `covariance`. The leverage correction is on, except with "paper".
+        leverage, clusters: see `covariance`. The leverage correction is on, except with "paper".
+        hac, half_life: see `regression_test`. With "paper", `hac` is as in `covariance`.
         alpha, draws, mc_error, mesh: see `wald_test`. So are `ridge` and `solver`, for "paper" only.
     """
     grid = checks.as_grid(grid, model_of(fit).basis.dim)
     setting = _prepare(
         key, fit, shape, len(grid), axis=axis, order=order, bound=bound, method=method, alpha=alpha,
-        leverage=leverage, clusters=clusters, hac=hac, draws=draws, mc_error=mc_error, ridge=ridge,
-        solver=solver, mesh=mesh,
+        leverage=leverage, clusters=clusters, hac=hac, half_life=half_life, draws=draws, mc_error=mc_error,
+        ridge=ridge, solver=solver, mesh=mesh,
     )  # fmt: skip
     result = _test_grid(setting, grid)
     report_failures(result, setting.question.plan)

@@ -121,7 +121,8 @@ def cross_validate(
         forward: rows (or sorted groups) are in time order, and each block is predicted from those before it.
         seed: of the assignment to folds.
 
-    Returns `lam`, the `fit` at it, `lams`, `losses`, and `at_edge`, which also gives a `TuningWarning`.
+    Returns `lam`, the `fit` at it, `lams`, `losses`, and `at_edge`. That gives a `TuningWarning`, unless λ is
+    so large that the kernel has nothing left to fit, as when the truth is zero or the trend.
     """
     model = model_of(fit)
     lams = _checked_lams(model, lams)
@@ -133,8 +134,9 @@ def cross_validate(
         raise ValueError("a training fold is singular: use fewer folds, a lower trend or fewer controls")
     lam = nan_unless(usable, lams[jnp.argmin(losses)])
     at_edge = (lam == lams.min()) | (lam == lams.max())
-    if is_concrete(at_edge) and at_edge:
-        advice = "the data show little for the kernel to fit" if lam == lams.max() else "try smaller values"
+    # Once the penalty leaves the kernel nothing to fit, a larger λ would change nothing.
+    if is_concrete(at_edge) and at_edge and lam < _checked_lams(model, None).max() / 10:
+        advice = "try larger values" if lam == lams.max() else "try smaller values"
         warn(f"lam = {lam:.3g} is at the edge of the range searched: {advice}", TuningWarning)
     return CrossValidation(lam, refit(fit, lam), lams, losses, at_edge)
 

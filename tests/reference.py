@@ -3,13 +3,7 @@
 import numpy as np
 from scipy import stats
 
-SHAPES = {
-    "positive": (0, 1),
-    "increasing": (1, 1),
-    "decreasing": (1, -1),
-    "convex": (2, 1),
-    "concave": (2, -1),
-}
+SHAPES = dict(positive=(0, 1), increasing=(1, 1), decreasing=(1, -1), convex=(2, 1), concave=(2, -1))
 
 
 def odd(number):
@@ -44,20 +38,19 @@ def noise(e, kept, cell, cells):
         kernels.append(np.exp(-np.minimum((distance / bandwidth) ** 2, 28) / 2))
         others = kernels[-1] - np.eye(cells)
         predicted = others @ (d * own) / (others @ d)
-        losses.append(d @ (own / predicted + np.log(predicted)))
-    kernel = kernels[np.argmin(losses)]
-    smooth, smooth_df = kernel @ (d * own) / (kernel @ d), (kernel @ d) ** 2 / (kernel**2 @ d)
+        losses.append(d * (own / predicted + np.log(predicted)))
+    gains = losses[0] - np.array(losses)
+    clear = gains.sum(1) >= 2.5 * np.linalg.norm(gains, axis=1)
+    chosen = (kernels[np.argmax(own)] for own in (gains.sum(1), gains.sum(1) * clear))
+    best, sure = (np.array([k @ (d * own) / (k @ d), (k @ d) ** 2 / (k**2 @ d)]) for k in chosen)
+    sure[0] /= 2 * (1 + d / 100) ** 4
+    smooth, smooth_df = np.where(best[0] > sure[0], best, sure)
     r = d / (d + 100)
     pooled, pooled_df = r * own + (1 - r) * smooth, 1 / (r**2 / d + (1 - r**2) / smooth_df)
     third = np.where(d > 1.001, np.bincount(cell, e**3 / kept) / np.maximum(n - 2, 1), 0)
     scale = smooth * np.average(own / smooth, weights=d)
-    return (
-        own,
-        np.maximum(d, 0.5),
-        pooled,
-        pooled_df,
-        garrote(np.average(third / scale**1.5, weights=d), 12 / d.sum()),
-    )
+    skewness = garrote(np.average(third / scale**1.5, weights=d), 12 / d.sum())
+    return own, np.maximum(d, 0.5), pooled, pooled_df, skewness
 
 
 def windows(cells, narrowest):
@@ -133,7 +126,8 @@ def plain_test(x, y, shape, rng, draws=20_000):
     borrowed_df = np.maximum(variance / (parts @ (1 / pooled_df)), own_df)
     excess = garrote(np.maximum(c**2 @ (own / n) / variance - 1, 0), 4 / own_df)
     share = excess / (1 + excess)
-    df = 1 / ((1 - share) / borrowed_df + share / own_df)
+    breadth = (weights > 0).mean(1) ** 2
+    df = 1 / ((1 - breadth) * ((1 - share) / borrowed_df + share / own_df) + breadth / own_df)
     t = c @ (np.bincount(cell, y) / n) / np.sqrt(variance * (1 + excess))
 
     gamma = skewness * c**3 @ (pooled**1.5 / n**2) / variance**1.5

@@ -9,7 +9,7 @@ from scipy import stats
 from kshape._base import arrays
 from kshape._regression import absorbed
 from kshape._testing import rank_bins
-from kshape._uncertainty import Independent, Serial, series_scores, spread
+from kshape._uncertainty import Persistence, chosen_dependence, series_scores, spread
 from kshape.studies import portfolios, regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::kshape.KshapeWarning")
@@ -104,15 +104,16 @@ def test_skewed_noise_is_corrected_for_on_both_sides_of_8192_units(dependence):
     assert abs(found[0] - found[1]) < 0.05
 
 
-@pytest.mark.parametrize("dependence", [Independent(), Serial(3)], ids=["independent", "serial"])
+@pytest.mark.parametrize("persistence", [None, Persistence(3)], ids=["independent", "serial"])
 @pytest.mark.parametrize("size", [8192, 8193, 60_000])
-def test_a_long_series_keeps_its_skewness_and_degrees_of_freedom(dependence, size, rng):
+def test_a_long_series_keeps_its_skewness_and_degrees_of_freedom(persistence, size, rng):
+    (dependence,) = chosen_dependence([], persistence).of_scores(size, printed=False)
     series = rng.lognormal(0, 2, (size, 1))
     parts = (series - series.mean()) / np.linalg.norm(series - series.mean())
     moments = spread(series_scores(series, dependence), np.eye(1))
-    assert_allclose(
-        moments.skew.gamma, np.sum(parts**3) - 0.4 * np.sum(parts**6) / np.sum(parts**3), rtol=0.1
-    )
+    inflation = moments.std_error / (series.std() / size**0.5)  # which leaves fewer rows to skew the mean
+    expected = np.sum(parts**3) - 0.4 * np.sum(parts**6) / np.sum(parts**3)
+    assert_allclose(moments.skew.gamma, expected * inflation.clip(min=1.0), rtol=0.1)
     assert moments.df < 3 / np.sum(parts**4) * 1.5
 
 
@@ -126,10 +127,10 @@ def test_one_more_row_changes_little_at_each_size_that_changes_the_work(size, rn
 
 def test_work_in_parts_equals_work_at_once(rng, monkeypatch):
     x, y, labels = rng.uniform(size=900), rng.normal(size=900), rng.integers(60, size=(900, 2))
-    calls = [{"clusters": labels, "controls": x + rng.normal(size=900)}, {"absorb": labels}, {"hac": True}]
+    calls = [{"clusters": labels, "controls": x + rng.normal(size=900)}, {"absorb": labels}]
+    calls += [{"strata": labels[:, 0] // 4, "clusters": labels[:, 1] % 7}]
     at_once = [regression(x, y, "increasing", **own).to_frame("windows")["z"] for own in calls]
-    monkeypatch.setattr("kshape._uncertainty.serial_rows._ENTRIES_AT_ONCE", 5000)
-    monkeypatch.setattr("kshape._uncertainty.clustered_rows._CLUSTERS_AT_ONCE", 25)
+    monkeypatch.setattr("kshape._uncertainty.jackknife._CLUSTERS_AT_ONCE", 25)
     monkeypatch.setattr(absorbed, "_ROWS_AT_ONCE", 100)
     monkeypatch.setattr(arrays, "_CACHED_ROWS", 100)
     for own, expected in zip(calls, at_once, strict=True):

@@ -133,6 +133,7 @@ def test_redundant_controls_are_dropped_and_named(frame, rng):
     assert [note.split(": ")[1] for note in report.notes] == ["one.", "size.", "twice, square."]
 
 
+@pytest.mark.filterwarnings("ignore:The means of y at neighbouring values")  # copies do share their noise
 @pytest.mark.parametrize("clustered", [False, True])
 def test_frequencies_equal_repeated_rows(clustered, rng, monkeypatch):
     x, counts = rng.uniform(-1, 1, 3000), rng.integers(0, 7, 3000)

@@ -22,6 +22,7 @@ def test_the_published_result_on_beta_deciles(shared):
     assert_allclose(report.pvalue, 0.961, atol=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:The noise may be more persistent")  # one sample in a hundred looks so
 def test_the_level_holds_with_a_common_factor(rng):
     assert (
         0.01 <= np.mean([portfolios(panel(rng, 0), BETA, "increasing").rejected for _ in range(150)]) <= 0.09
@@ -30,7 +31,7 @@ def test_the_level_holds_with_a_common_factor(rng):
 
 def test_real_momentum_returns_rise_with_past_returns():
     returns = french.load()[["S1M1", "S1M3", "S1M5"]]
-    rising = portfolios(returns, [1, 3, 5], "increasing")
+    rising = portfolios(returns, [1, 3, 5], "increasing", half_life=6)
     assert rising.pvalue == 1 and rising.reverse_pvalue < 0.01
     assert portfolios(returns, [1, 3, 5], "decreasing").pvalue < 1e-4
     assert_allclose(rising.to_frame()["fit"], returns.mean())

@@ -119,7 +119,8 @@ def test_controls_and_other_regressors_remove_a_confounder(data, rng):
 @pytest.mark.filterwarnings("ignore::kshape.TuningWarning")
 def test_copies_of_rows_add_no_evidence_when_clustered_or_adjacent(data):
     x, y = (np.repeat(column[:200], 5) for column in (data[0], data[1] - 0.1 * data[0]))
-    once, naive = regression(x[::5], y[::5], "increasing"), regression(x, y, "increasing")
+    with pytest.warns(ks.KshapeWarning, match="share a value of x"):
+        once, naive = regression(x[::5], y[::5], "increasing"), regression(x, y, "increasing")
     clustered = regression(x, y, "increasing", clusters=np.arange(1000) // 5)
     assert naive.pvalue < once.pvalue / 10
     assert 0.5 < clustered.pvalue / once.pvalue < 2

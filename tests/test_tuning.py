@@ -64,6 +64,15 @@ def test_the_path_equals_separate_fits_and_inverts_to_lam():
 def test_a_choice_at_the_edge_warns():
     with pytest.warns(ks.TuningWarning, match="edge"):
         assert ks.tuning.cross_validate(fitted(), lams=[1.0, 10.0, 100.0], folds=4).at_edge
+    with pytest.warns(ks.TuningWarning, match="try larger"):
+        ks.tuning.cross_validate(fitted(), lams=[1e-13, 1e-11], folds=4)
+
+
+def test_a_lam_that_leaves_nothing_to_fit_is_no_cause_for_a_warning():
+    x = np.linspace(-1, 1, 200)
+    obs = ks.functional(x, (-1.0) ** np.arange(200))
+    fit = ks.fit_mean_variance(ks.kernels.Gaussian(0.5), obs, lam=1e-3, rank=10)
+    assert ks.tuning.cross_validate(fit).at_edge
 
 
 def test_the_loss_has_the_gradient_of_finite_differences():

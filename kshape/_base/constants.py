@@ -25,6 +25,9 @@ BUMP_SHARE = 0.62
 ARM_SHARE = 0.95
 ARM_SHARE_OF_NULL = 0.02
 
+# A window keeps all of its prior if this many clusters or heavy rows carry it, and else the square of their share.
+AMPLE_UNITS = 10.0
+
 # Windows on a grid. Single points get this share of the prior, so that any violation is found in the end.
 POINTWISE_SHARE = 0.1
 
@@ -44,6 +47,8 @@ KNOTS = 1.5
 
 # The noise of independent rows. Its variance is pooled at one of these bandwidths, as shares of the cells.
 BANDWIDTHS = (10.0, 0.4, 0.2, 0.1, 0.05, 0.025)
+# A bandwidth's gain over the widest is clear at this many standard errors.
+CLEAR_GAIN = 2.5
 # With this many degrees of freedom of its own, a cell needs its neighbours only half as much.
 SELF_RELIANCE = 100.0
 # A figure that a few rows carry counts where it stands out from this many times its sampling variance: the
@@ -57,23 +62,35 @@ MOST_STRENGTHENING = 0.25
 # A sample whose mean errs against its long tail has seen too little of that tail. Skewness is raised by this
 # share wherever it weakens the evidence.
 HIDDEN_SKEWNESS = 1.0
-# Serial correlation is measured about a smooth curve with one of these numbers of coefficients.
-CURVE_TERMS = (2, 4, 8, 16, 32)
+
+# Correlation in time and in space. Rows are summed in this many patches, which carry this many waves.
+PATCHES, WAVES = 256, 96
+# The default limits: a half-life as a share of the sample, and a radius by the mean correlation that it gives.
+# Slower noise is the curve. A longer limit costs power, since the slowest waves then have fewer like them.
+HALF_LIFE = 1 / 20
+MEAN_CORRELATION = 0.08
+# The prior of the spectra: the share of white noise, and of the rest the share at the limit. It is close to
+# the one that finds a trend most often while every spectrum within the limit keeps the level.
+WHITE_SHARE, LIMIT_SHARE = 0.57, 0.6
+# Scores of the part of a contrast that is off the slow waves are seldom persistent: x and the noise must share
+# a season for that.
+WHITE_SHARE_OF_SCORES = 0.9
+# Slow noise is measured about a curve with up to this many steps and bumps. Each must lower the deviance by
+# an amount that the best of them reaches in slow noise about once in fifty samples.
+LOCAL_TERMS, LOCAL_GAIN = 3, 17.0
 
 # A regression's curve. Bands need less bias than prediction does, so λ is this much below the best for
 # prediction, and leaves the fit 2 + LEAST_EDF·N^(1/5) degrees of freedom at least.
 UNDERSMOOTHING = 5.0
 LEAST_EDF = 1.5
 
-# Fits and portfolios. The correction of Bartlett's variance has a pole at an autocorrelation of 1, and stops
-# at this one.
-MOST_PERSISTENCE = 0.95
-
 # The discount factor. Returns say little about it, so the power lies in a few wide windows: the whole range,
 # and for a slope each half of it, since the usual failure of a monotone M is one arm of a U. By derivative
 # order:
 WHOLE_RANGE_SHARE = (0.3, 0.3, 0.4)
 HALF_RANGE_SHARE = (0.0, 0.55, 0.0)
+# "Increasing" most often fails over the whole range, as it does wherever there is an equity premium.
+SHARES_AGAINST_RISING = (0.85, 0.1)
 # Against a bound other than zero M itself is tested. It is estimated through the sample covariance, which is
 # poor in the tails, so returns are weighted by this power of their probability.
 CONCENTRATION = 1.75

@@ -94,6 +94,9 @@ class Caution(IntFlag):
     UNEVEN_WEIGHTS = 512
     FEW_EVENTS = 1024
     HEAVY_TAILS = 2048
+    SPATIAL_REACH = 4096
+    UNIT_DEPENDENCE = 8192
+    SHARED_X = 16384
 
     @property
     def message(self) -> str:
@@ -125,13 +128,32 @@ _DOUBTS = {
     Caution.FEW_CLUSTERS: ("With only {} clusters, " + _ROUGH, ".0f", "a few"),
     Caution.DOMINANT_CLUSTER: ("One dominant cluster holds {} of the sample, so " + _ROUGH, ".0%", "much"),
     Caution.UNIT_ROOT: (
-        "The noise is near a unit root (autocorrelation {}), so no correction for serial correlation can be "
-        "trusted. Test its differences instead",
-        ".3f",
-        "near 1",
+        "The noise may be more persistent than half_life allows, or near a unit root, and the test would then "
+        "reject too often. Raise half_life, or test the differences. A sharp bend of the curve looks the same",
+        "",
+        "",
+    ),
+    Caution.SPATIAL_REACH: (
+        "The noise may be correlated over longer distances than radius allows, and the test would then "
+        "reject too often. Raise radius, or control for the spatial trend",
+        "",
+        "",
+    ),
+    Caution.UNIT_DEPENDENCE: (
+        "Residuals within the absorbed units have a correlation of {}. The test assumes independent rows and "
+        "will reject too often: give those units as clusters",
+        ".2f",
+        "0.04 or more",
+    ),
+    Caution.SHARED_X: (
+        "The means of {outcome} at neighbouring values of x scatter more than independent rows can explain. "
+        "If rows that share a value of x share more, as in one state, the test will reject too often: give "
+        "those groups as clusters",
+        "",
+        "",
     ),
     Caution.SERIAL_CORRELATION: (
-        "The rows are in order, and the residuals show serial correlation of {}. The test assumes "
+        "In the order of the rows, the residuals show serial correlation of {}. The test assumes "
         "independent rows and will reject too often: turn hac on",
         ".2f",
         "0.2 or more",

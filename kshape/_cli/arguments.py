@@ -90,6 +90,13 @@ def _add_test(command: argparse.ArgumentParser, shape: str | None, hac: str) -> 
         metavar="LAG",
         help=f"serial correlation: auto, off or a lag (default: {hac})",
     )
+    if not command.prog.endswith("sdf"):
+        test.add_argument(
+            "--half-life",
+            type=float,
+            metavar="ROWS",
+            help="the lag by which serial correlations have halved (default: a twentieth of the rows)",
+        )
     if screens := command.prog.endswith("screen"):
         test.add_argument("--alpha", type=float, help="the false discovery rate (default: 0.05)")
     else:
@@ -136,6 +143,16 @@ def _add_rows(command: argparse.ArgumentParser) -> None:
     ):
         command.add_argument(flag, default=[], help=purpose, **_COLUMNS)
     command.add_argument("--weights", metavar="COL", help="weights of the rows")
+    command.add_argument("--strata", metavar="COL", help="a survey's strata; --clusters are then its units")
+    command.add_argument(
+        "--coordinates", nargs=2, metavar=("LAT", "LON"), help="in degrees; nearby rows may be correlated"
+    )
+    command.add_argument(
+        "--radius",
+        type=float,
+        metavar="KM",
+        help="within which that correlation halves (default: by the map)",
+    )
 
 
 def _add_regression(command: argparse.ArgumentParser) -> None:

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 AnyReport = TypeVar("AnyReport", "Report", "ScreenReport")
 
-_TEST = ("x_range", "hac", "method", "alpha", "draws", "seed")
+_TEST = ("x_range", "hac", "half_life", "method", "alpha", "draws", "seed")
+_ROWS = ("weights", "strata", "coordinates", "radius")
 _DIALECT = ("decimal", "dayfirst", "encoding", "sheet", "epoch")
 
 
@@ -45,13 +46,17 @@ def _noted(report: AnyReport, *notes: str) -> AnyReport:
     return dataclasses.replace(report, notes=(*notes, *report.notes))
 
 
+def _row_columns(options: Namespace, *own: str) -> tuple[list[str], list[str]]:
+    """The columns of numbers and of labels that a regression or a screen has asked for."""
+    numeric = [*own, *options.controls, *(options.coordinates or ())]
+    numeric += _given(options, "weights", "frequencies").values()
+    labels = [*options.categorical, *options.absorb, *options.clusters, *getattr(options, "by", ())]
+    labels += _given(options, "strata").values()
+    return numeric, [name for name in labels if name not in numeric]
+
+
 def regression(options: Namespace) -> list["Report"]:
-    numeric = [*options.x, options.y, *options.controls, *_given(options, "weights", "frequencies").values()]
-    labels = [
-        name
-        for name in (*options.categorical, *options.absorb, *options.clusters, *options.by)
-        if name not in numeric
-    ]
+    numeric, labels = _row_columns(options, *options.x, options.y)
     table = ks.tables.read_table(options.file, columns=numeric, text=labels, **_given(options, *_DIALECT))
     table.attrs["labelled"] = [*table.attrs.get("labelled", ()), *options.categorical]
     report = ks.studies.regression(
@@ -63,17 +68,14 @@ def regression(options: Namespace) -> list["Report"]:
         clusters=options.clusters,
         by=options.by,
         missing="drop",
-        **_question(options, "weights", "frequencies", "quantile", "lam", "rank"),
+        **_question(options, *_ROWS, "frequencies", "quantile", "lam", "rank"),
     )
     return [_noted(report, *table.attrs["notes"])]
 
 
 def screen(options: Namespace) -> list["ScreenReport"]:
     x, dialect = options.x or HEADER_X, _given(options, *_DIALECT)
-    numeric = [x, *options.controls, *_given(options, "weights").values()]
-    labels = [
-        name for name in (*options.categorical, *options.absorb, *options.clusters) if name not in numeric
-    ]
+    numeric, labels = _row_columns(options, x)
     if in_rows := options.in_rows or not options.x:
         table = transposed_table(options.file, dialect, x_in_header=not options.x)
     else:
@@ -100,7 +102,7 @@ def screen(options: Namespace) -> list["ScreenReport"]:
         clusters=options.clusters,
         missing="drop",
         progress=not options.no_progress,
-        **_question(options, "weights"),
+        **_question(options, *_ROWS),
     )
     return [_noted(report, *notes)]
 

@@ -19,7 +19,7 @@ from kshape._regression.doubts import outcome_doubts
 from kshape._regression.mean import Outcome, least_variance, mean_outcome
 from kshape._regression.partialled import Partialled
 from kshape._regression.pure import MIN_ROWS, regression_test
-from kshape._regression.weighing import measured, window_evidence
+from kshape._regression.weighing import less_own_regressor, measured, window_evidence
 from kshape._regression.windows import CellWindows, cell_windows_of
 
 __all__ = [
@@ -40,6 +40,7 @@ __all__ = [
     "claimed_bins",
     "cut",
     "least_variance",
+    "less_own_regressor",
     "make_design",
     "make_smoother",
     "mean_outcome",

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._base.arrays import Array, grouping, quotient
+from kshape._base.linalg import whitening
 from kshape._fitting import FixedEffects, at_levels
 from kshape._regression.partialled import Slopes, Split
 from kshape._uncertainty import LEAST_KEPT, Layout
@@ -49,6 +50,12 @@ class Absorbed:
         self.information = (scaled[:cells, :cells] - between @ rest @ between.T) * unscale
         self.to_means = np.ascontiguousarray(self.inverse[:, :cells])
         self.levels_to_means = self.of_levels @ self.to_means
+        of_controls = slice(len(self.inverse) - len(controls), None)
+        to_basis = (
+            self.inverse[:, of_controls]
+            @ whitening(self.inverse[of_controls, of_controls] + 1e-200 * np.eye(len(controls))).T
+        )
+        self.basis = (self.columns @ to_basis - at_levels(self.of_levels @ to_basis, effects.levels)).T
 
     def kept(self, clusters: Array | None = None) -> Float[Array, " rows"]:
         """Effects that are nested in a cluster take nothing from it."""
@@ -62,14 +69,6 @@ class Absorbed:
             if clusters is None or not _is_nested(levels, clusters):
                 kept *= 1 - layout.mass / layout.counts / effects.mass[levels]
         return kept.clip(min=LEAST_KEPT)
-
-    def leverage(self, group: Array, groups: int) -> Float[Array, " groups"]:
-        """That of the controls, apart from whatever else they resemble."""
-        mass, of_controls = self.layout.mass, slice(len(self.inverse) - len(self.controls), None)
-        exposure = self.effects.exposure(np.asarray(mass), np.asarray(group), groups)
-        sums = grouping(mass, group, groups) @ self.controls.T - exposure @ self.of_levels[:, of_controls]
-        explained = np.sum(sums @ self.inverse[of_controls, of_controls] * sums, axis=1)
-        return quotient(explained, np.bincount(group, mass, groups))
 
     def _coef(self, values: Float[Array, "... rows"]) -> Float[Array, "... columns"]:
         flat = np.atleast_2d(values).T
@@ -86,10 +85,6 @@ class Absorbed:
         effects = y - within - at_levels((self.of_levels @ coef)[:, None], self.effects.levels)[:, 0]
         of_controls = coef[len(coef) - len(self.controls) :] @ self.controls
         return Split(coef[: len(self.layout.cell_mass)], y - effects - of_controls, effects)
-
-    def coefficients(self, contrasts: Float[Array, "k cells"]) -> Float[Array, "k rows"]:
-        of_levels = at_levels(self.levels_to_means @ contrasts.T, self.effects.levels)
-        return self.layout.mass * (self.columns @ (self.to_means @ contrasts.T) - of_levels).T
 
     def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "groups cells"]:
         weighted, group = np.multiply(self.layout.mass, values), np.asarray(group)

@@ -17,7 +17,7 @@ from kshape._regression.design import Design
 from kshape._regression.mean import Outcome
 from kshape._regression.weighing import measured
 from kshape._testing import Question, divided_differences
-from kshape._uncertainty import Assessment, Contrasts, Derivative
+from kshape._uncertainty import Assessment, Contrasts, Derivative, LocalFit
 
 PIVOTS, LENGTHSCALE = 40, 0.35  # the latter as a share of the range of asinh(x)
 _LAMS = np.logspace(-11, 2, 53)  # as shares of the kernel's variance
@@ -113,7 +113,10 @@ def make_smoother(design: Design) -> Smoother:
 def _tuned_lam(smoother: Smoother, outcome: Outcome, assessment: Assessment) -> Float[Array, "..."]:
     """By Mallows' criterion, with the variances that the dependence gives, and then undersmoothed."""
     means, xp = without_gradient(outcome.influence.means), array_module(outcome.unit)
-    contrasts = Contrasts(smoother.targets, lambda: smoother.misfit(means, smoother.largest_lam))
+    weight = outcome.influence.estimator.layout.cell_mass
+    contrasts = Contrasts(
+        smoother.targets, lambda: LocalFit(smoother.misfit(means, smoother.largest_lam), weight)
+    )
     variances = without_gradient(measured(assessment, contrasts).moments.std_error) ** 2
     squares, inverse = (means @ smoother.targets.T) ** 2, 1 / _curvature(smoother.data, _LAMS).T
     losses = squares @ (smoother.data[:, None] * inverse**2) + 2 * (variances - squares) @ inverse
@@ -135,7 +138,8 @@ class Curve(NamedTuple):
 
     def _in_units(self, order: int, matrix: Array, misfit: Array, widening: Array) -> Derivative:
         outcome, unit = self.outcome, self.outcome.unit * self.design.cells.unit**-order
-        moments, covariance = measured(self.assessment, Contrasts(matrix, lambda: misfit))
+        fit = LocalFit(misfit, self.design.layout.cell_mass)
+        moments, covariance, _ = measured(self.assessment, Contrasts(matrix, lambda: fit))
         values = unit * applied(matrix, outcome.influence.means) + outcome.centre * (order == 0)
         return Derivative(values, moments.scaled(unit * widening), matrix, covariance)
 

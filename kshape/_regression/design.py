@@ -34,19 +34,22 @@ class Design(NamedTuple):
     estimator: Partialled | Absorbed
 
 
-def _layout(rows: Rows, mass: Array, cells: Cells) -> Layout:
+def _layout(rows: Rows, mass: Array, cells: Cells, distinct: int | Array) -> Layout:
     xp, (slabs, bins) = array_module(cells.x), cells.sizes.shape
     position = (np.arange(bins) + 0.5 - cells.untested[0]) / cells.ends.count
     position = xp.tile(xp.where(position < 0, -_FAR, xp.where(position > 1, _FAR, position)), slabs)
     x, slab = cells.standard(cells.x).ravel(), np.repeat(np.arange(slabs), bins)
     of_rows = cells.of_row, rows.weight, rows.counts, mass
-    return Layout(*of_rows, cells.mass.ravel(), position, x, slab, slabs, rows.size)
+    moves = rows.x[1:] != rows.x[:-1]
+    return Layout(*of_rows, cells.mass.ravel(), position, x, slab, slabs, rows.size, distinct, moves)
 
 
-def _slopes(x: Float[Array, " rows"], cells: Cells, layout: Layout, distinct: int | Array) -> Slopes:
+def _slopes(x: Float[Array, " rows"], cells: Cells, layout: Layout) -> Slopes:
     xp, (slabs, bins), count = array_module(x), cells.sizes.shape, cells.bins.count
     # Uneven weights leave fewer rows in effect, and a few heavy ones would fit their own slope.
-    effective = xp.minimum(distinct, (layout.mass.sum() ** 2 / layout.squared_mass.sum() + 1e-6).astype(int))
+    effective = xp.minimum(
+        layout.distinct, (layout.mass.sum() ** 2 / layout.squared_mass.sum() + 1e-6).astype(int)
+    )
     segments = odd(xp.minimum(effective // (constants.VALUES_PER_SLOPE * slabs), count))
     room = int(odd(min(len(x) // (constants.VALUES_PER_SLOPE * slabs), bins)))
     # Counted from the centre, as the bins are, so that the mirror image has the same segments.
@@ -60,8 +63,8 @@ def _slopes(x: Float[Array, " rows"], cells: Cells, layout: Layout, distinct: in
 def make_design(rows: Rows, binning: Binning, slabs: Slabs) -> Design:
     mass = rows.counts if rows.weight is None else rows.counts * rows.weight
     cells = make_cells(rows.x, binning, slabs, rows.counts, mass)
-    layout = _layout(rows, mass, cells)
-    slopes = _slopes(rows.x, cells, layout, binning.distinct)
+    layout = _layout(rows, mass, cells, binning.distinct)
+    slopes = _slopes(rows.x, cells, layout)
     if rows.effects is None:
         return Design(cells, layout, slopes, Partialled(layout, slopes, rows.controls))
     return Design(cells, layout, slopes, Absorbed(layout, slopes, rows.controls, rows.effects))

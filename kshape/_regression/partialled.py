@@ -81,20 +81,12 @@ class Partialled:
             return xp.zeros((*values.shape[:-1], groups, 0))
         return xp.moveaxis(stacked_map(lambda own: totals(values * own, group, groups), self.basis), 0, -1)
 
-    def leverage(self, group: Int[Array, " rows"], groups: int) -> Float[Array, " groups"]:
-        mass = self.layout.mass
-        return quotient((self._summed_basis(mass, group, groups) ** 2).sum(1), totals(mass, group, groups))
-
     def means(self, values: Float[Array, "... rows"]) -> Float[Array, "... cells"]:
         return self.layout.mean(values) - (self.layout.mass * values) @ self.basis.T @ self.shift
 
     def split(self, y: Float[Array, "... rows"]) -> Split:
         coef = (self.layout.mass * y) @ self.basis.T
         return Split(self.layout.mean(y) - coef @ self.shift, y - coef @ self.to_basis @ self.controls, 0.0)
-
-    def coefficients(self, contrasts: Float[Array, "k cells"]) -> Float[Array, "k rows"]:
-        own = self.layout.of_rows(quotient(contrasts, self.layout.cell_mass))
-        return self.layout.mass * (own - contrasts @ self.shift.T @ self.basis)
 
     def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "... groups cells"]:
         layout, weighted, cells = self.layout, self.layout.mass * values, len(self.layout.cell_mass)

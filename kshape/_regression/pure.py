@@ -22,7 +22,14 @@ from kshape._regression.weighing import window_evidence
 from kshape._regression.windows import CellWindows, cell_windows_of
 from kshape._shapes import ShapeTest
 from kshape._testing import Question, Shape, Verdict, make_question, pooled_verdict, reverse_pvalue
-from kshape._uncertainty import Dependence, IndependentRows, chosen_dependence, cluster_codes, report_failures
+from kshape._uncertainty import (
+    Dependence,
+    IndependentRows,
+    checked_persistence,
+    chosen_dependence,
+    cluster_codes,
+    report_failures,
+)
 
 MIN_ROWS = 10
 
@@ -56,9 +63,8 @@ def _design(data: _Data, *, fine: bool) -> Design:
     if weights is not None:
         weight = jnp.where(weights > 0, weights * size / weights.sum(), 1.0)
     means = jnp.average(controls, axis=1, weights=counts if weights is None else weights)
-    centred = (controls - means[:, None]) * (jnp.ptp(controls, axis=1) > 0)[
-        :, None
-    ]  # a constant leaves 1e-16
+    varies = jnp.ptp(controls, axis=1) > 0  # centring a constant leaves 1e-16
+    centred = (controls - means[:, None]) * varies[:, None]
     most, room = most_bins(size, fine=fine), int(most_bins(len(x), fine=fine))
     binning = cut(x, None if weights is None else counts, without_gradient(centred), most, room)
     return make_design(Rows(x, counts, size, weight, centred), binning, Slabs())
@@ -181,14 +187,15 @@ def regression_test(
     controls: Numbers | None = None,
     clusters: Numbers | None = None,
     hac: bool | int = False,
+    half_life: float | None = None,
     bound: Numbers = 0.0,
     alpha: Scalar = 0.05,
     draws: int | None = None,
 ) -> ShapeTest:
     """Test the null that E[y | x] has `shape`. It is the default test of `studies.regression`.
 
-    It works under `jit`, `vmap`, `shard_map` and `grad`, where `shape`, `hac` and `draws` are static. The
-    result's `theta` is the tested derivative at the points in its attribute `grid`. Their number depends on
+    It works under `jit`, `vmap`, `shard_map` and `grad`, where `shape`, `hac`, `half_life` and `draws` are
+    static. The result's `theta` is the tested derivative at the points in its attribute `grid`. Their number depends on
     N alone, so the last is repeated where x has few values.
 
     Args:
@@ -197,7 +204,10 @@ def regression_test(
         weights: (N,). A row of weight zero is left out, so samples of unequal size can be padded.
         controls: (N,) or (N, q) regressors that enter linearly.
         clusters: (N,) or (N, 2) labels; rows that share a label may be correlated.
-        hac: for rows in time order: True, or a Bartlett lag.
+        hac: True if the rows are in time order, and their noise may be serially correlated in any form.
+        half_life: the limit on that noise's persistence: the lag, in rows, by which its correlations have
+            halved. Anything slower counts as the curve. The default is N/20, or a lag given as `hac` if that
+            is longer. A shorter limit gives more power. Giving it turns `hac` on.
         bound: replaces zero, so "decreasing" with bound=1 means a slope of at most 1. One for each shape.
         draws: of the simulated law. By default up to 10,000, which stop once they cannot change the verdict.
     """
@@ -208,7 +218,7 @@ def regression_test(
     labels = None if clusters is None else (np.asanyarray if is_concrete(clusters) else jnp.asarray)(clusters)
     ways = [] if labels is None else list(labels.T) if labels.ndim == 2 else [labels]
     codes = [cluster_codes(way, len(data.x)) for way in ways]
-    result = _test(question, data, chosen_dependence(codes, hac, len(data.x)))
+    result = _test(question, data, chosen_dependence(codes, checked_persistence(hac, half_life, len(data.x))))
     report_failures(result, question.plan)
     report_cautions(result.caution)
     return result

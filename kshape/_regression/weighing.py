@@ -1,23 +1,52 @@
 """From an outcome and its dependence to each window's evidence."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, array_module, quotient, without_gradient
+from kshape._base import constants
+from kshape._base.arrays import Array, array_module, quotient, root_or_zero, without_gradient
 from kshape._regression.cells import Cells
 from kshape._regression.mean import Outcome
 from kshape._regression.windows import CellWindows
 from kshape._testing import Evidence, Question, less_polynomial
-from kshape._uncertainty import Assessment, Contrasts, Errors, matrix_root
+from kshape._uncertainty import Assessment, Contrasts, Errors, LocalFit, matrix_root
 
 
 def measured(assessment: Assessment, contrasts: Contrasts) -> Errors:
     """The errors of contrasts of any size, whose powers could otherwise overflow."""
     size = without_gradient(array_module(contrasts.matrix).abs(contrasts.matrix).max(-1))
-    found = assessment.errors(contrasts._replace(matrix=quotient(contrasts.matrix, size[..., None])))
+    estimate = None if contrasts.estimate is None else quotient(contrasts.estimate, size)
+    found = assessment.errors(
+        contrasts._replace(matrix=quotient(contrasts.matrix, size[..., None]), estimate=estimate)
+    )
     return found._replace(moments=found.moments.scaled(size))
+
+
+def _window_fit(
+    windows: CellWindows, x: Float[Array, "slabs bins"], orders: np.ndarray, means: Float[Array, "... cells"]
+) -> LocalFit:
+    """Each slab has its own polynomial below the tested order, and all share the window's own regressor."""
+    xp, terms = array_module(x, means), orders[windows.constraint][:, None, None]
+    weight = windows.weight.reshape(-1, *x.shape)
+    others = []
+    for degree in range(orders.max()):
+        regressor = less_polynomial(x**degree, x, weight, degree) * (degree < terms)
+        regressor = quotient(regressor, root_or_zero((weight * regressor**2).sum(-1, keepdims=True)))
+        others += [(regressor * slab[:, None]).reshape(len(weight), -1) for slab in np.eye(len(x))]
+    by_slab = means.reshape(*means.shape[:-1], 1, *x.shape)
+    apart = less_polynomial(by_slab + xp.zeros_like(weight), x, weight, terms)
+    return less_own_regressor(windows.matrix, apart.reshape(*apart.shape[:-2], -1), windows.weight, others)
+
+
+def less_own_regressor(matrix: Array, values: Array, weight: Array, others: Sequence[Array] = ()) -> LocalFit:
+    """The fit of `values`, from which any other regressors have been removed."""
+    own = quotient(matrix, weight)
+    coef = quotient((matrix * values).sum(-1, keepdims=True), (matrix * own).sum(-1, keepdims=True))
+    return LocalFit(values - coef * own, weight, others)
 
 
 def window_evidence(
@@ -33,15 +62,12 @@ def window_evidence(
     slack = xp.concatenate(
         [beyond[..., k, :] @ windows.matrix[windows.constraint == k].T for k in range(len(orders))], -1
     )
-    terms = orders[windows.constraint]
-
-    def misfit() -> Float[Array, "... windows cells"]:
-        own, weight = beyond[..., windows.constraint, :], windows.weight.reshape(-1, *x.shape)
-        by_slab = own.reshape(*own.shape[:-1], *x.shape)
-        return less_polynomial(by_slab, x, weight, terms[:, None, None]).reshape(own.shape)
-
-    errors = measured(assessment, Contrasts(windows.matrix, misfit, terms * windows.slabs.sum(1)))
+    fit = partial(_window_fit, windows, x, orders, outcome.influence.means)
+    breadth = (windows.last + 1 - windows.first) / cells.ends.count
+    errors = measured(assessment, Contrasts(windows.matrix, fit, slack, breadth))
     unit = outcome.unit * cells.unit ** (-1.0 * windows.order)
     floor = outcome.rounding / outcome.unit * unit * without_gradient(xp.abs(windows.matrix).sum(1))
     moments, root = errors.moments.scaled(unit), matrix_root(errors.covariance)
-    return Evidence(slack * unit, moments, windows.prior, windows.matrix, root, floor)
+    # A window that a few clusters or rows carry can show next to nothing, so it yields its prior to the others.
+    prior = windows.prior * xp.minimum(without_gradient(errors.units) / constants.AMPLE_UNITS, 1.0) ** 2
+    return Evidence(slack * unit, moments, prior, windows.matrix, root, floor)

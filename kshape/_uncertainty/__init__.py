@@ -20,20 +20,25 @@ from kshape._uncertainty.influence import (
     Errors,
     Influence,
     Layout,
+    LocalFit,
 )
 from kshape._uncertainty.law import Law, simulate_law
-from kshape._uncertainty.moments import WindowMoments, t_ratios
+from kshape._uncertainty.moments import WindowMoments, quadratic_forms, t_ratios
+from kshape._uncertainty.periods import Persistence
+from kshape._uncertainty.places import make_map
 from kshape._uncertainty.roots import canonical_root, matrix_root
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import FitScorer, RowTerms
 from kshape._uncertainty.scores import (
     checked_dependence,
+    checked_persistence,
     chosen_dependence,
     fit_scores,
+    persistence_caution,
     series_scores,
     with_smoothing_bias,
 )
-from kshape._uncertainty.serial import Serial, bartlett_lag, unit_root_doubt
+from kshape._uncertainty.serial import Serial, bartlett_lag
 from kshape._uncertainty.simulation import (
     DEFAULT_DRAWS,
     Draws,
@@ -46,7 +51,7 @@ from kshape._uncertainty.simulation import (
 )
 from kshape._uncertainty.skewness import NO_SKEW, beyond_chance
 from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient, with_tail_gradient
-from kshape._uncertainty.spread import plain_spread, quadratic_forms, spread
+from kshape._uncertainty.spread import plain_spread, spread
 
 __all__ = [
     "DEFAULT_DRAWS",
@@ -66,7 +71,9 @@ __all__ = [
     "Influence",
     "Law",
     "Layout",
+    "LocalFit",
     "NullLaw",
+    "Persistence",
     "Plan",
     "RowTerms",
     "Sampling",
@@ -80,6 +87,7 @@ __all__ = [
     "beyond_chance",
     "canonical_root",
     "checked_dependence",
+    "checked_persistence",
     "chosen_dependence",
     "cluster_codes",
     "confidence_band",
@@ -90,9 +98,11 @@ __all__ = [
     "fit_scores",
     "host_key",
     "in_float_range",
+    "make_map",
     "make_plan",
     "matrix_root",
     "omega_of",
+    "persistence_caution",
     "plain_spread",
     "quadratic_forms",
     "report_failures",
@@ -102,7 +112,6 @@ __all__ = [
     "spread",
     "t_ratios",
     "typed_key",
-    "unit_root_doubt",
     "with_errors",
     "with_quantile_gradient",
     "with_smoothing_bias",

@@ -29,7 +29,7 @@ from kshape._uncertainty.estimates import Estimates, Scores, derivative_of, in_f
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.moments import WindowMoments
 from kshape._uncertainty.roots import canonical_root, matrix_root
-from kshape._uncertainty.scores import fit_scores, with_smoothing_bias
+from kshape._uncertainty.scores import fit_scores, persistence_caution, with_smoothing_bias
 from kshape._uncertainty.simulation import DEFAULT_DRAWS, Plan, make_plan
 from kshape._uncertainty.slopes import Sampling, Statistic, with_quantile_gradient
 from kshape._uncertainty.spread import spread
@@ -100,6 +100,7 @@ def _fit_band(
     estimates = derivative_of(model, grid, order)
     found = band(key, with_errors(estimates, with_smoothing_bias(model, scores)), alpha, plan)
     caution = grid_caution(model, grid, order, estimates.loadings, found.std_error, level_matters=True)
+    caution |= persistence_caution(scores, estimates.loadings)
     usable = in_float_range(model, estimates, caution)
     return FitBand(*(nan_unless(usable, field) for field in found), caution=caution)  # type: ignore[call-arg]
 
@@ -113,6 +114,7 @@ def confidence_band(
     alpha: Scalar = 0.05,
     clusters: Numbers | None = None,
     hac: bool | int = False,
+    half_life: float | None = None,
     draws: int = DEFAULT_DRAWS,
 ) -> FitBand:
     """A band that covers the derivative `order` at every grid point with probability 1 − alpha.
@@ -123,7 +125,7 @@ def confidence_band(
     model = model_of(fit)
     grid, index = checks.as_grid(grid, model.basis.dim), checks.multi_index(order, model.basis.dim)
     alpha, plan = checks.scalar("alpha", alpha, high=1.0), make_plan(draws)
-    scores = fit_scores(fit, True, clusters, hac)
+    scores = fit_scores(fit, True, clusters, hac, half_life, bartlett=False)
     found = _fit_band(checks.checked_key(key), model, scores, grid, index, plan, alpha)
     if is_concrete(found) and np.isnan(found.std_error).any():
         predict(fit, grid, order=index)  # which raises if the fit or its kernel is at fault

@@ -1,6 +1,6 @@
 """What every source of evidence produces: estimates, and the scores that give their errors."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from kshape._base.arrays import Array, MultiIndex, Scalar, nan_unless, padded, t
 from kshape._base.compiling import program
 from kshape._base.errors import Caution
 from kshape._fitting import Model, evaluations
+from kshape._uncertainty.spectra import Variance
 
 _SMALLEST_ESTIMATE = 1e-60
 
@@ -39,6 +40,20 @@ class NullLaw(NamedTuple):
     units: float  # how many independent ones the sample is worth
 
 
+class Correlation(Protocol):
+    """What neighbouring rows add to the errors of independent ones."""
+
+    @property
+    def covariance(self) -> Float[Array, "k k"]:
+        """A rough one, for the correlations of simulated errors."""
+
+    def inflation(self, loadings: Float[Array, "n k"]) -> Variance:
+        """The factor on each estimate's variance."""
+
+    def pressure(self, loading: Float[Array, " k"]) -> Scalar:
+        """Above 1 where an estimate's noise presses on the limit of its reach."""
+
+
 class Scores(NamedTuple):
     """The covariance of √N times the mean score, and what small-sample corrections need."""
 
@@ -46,17 +61,17 @@ class Scores(NamedTuple):
     n_obs: Scalar
     n_units: Scalar  # independent rows or clusters
     units: Float[Array, "units k"] | None  # their scores, see `dependence.pockets`
-    lag: int | Array | None = None
-    autocovariances: Float[Array, "2 k k"] | None = None  # at lags 0 and 1
+    lag: int | Array | None = None  # if the covariance is Bartlett's
+    correlation: Correlation | None = None
     under_null: Float[Array, "k k"] | None = None  # a second covariance, below which no variance is taken
-    periods: Float[Array, "rows k"] | None = None  # with a lag, the same for single rows
     of_fit: bool | Array = False  # the estimates are a penalised fit's own, and not plain means
     null_law: NullLaw | None = None  # goes with `under_null`
 
     @property
     def for_draws(self) -> Float[Array, "k k"]:
         """What the correlations of simulated errors come from."""
-        return self.covariance if self.under_null is None else self.covariance + self.under_null
+        added = self.under_null, self.correlation and self.correlation.covariance
+        return sum((own for own in added if own is not None), self.covariance)
 
     def selected(self, which: slice | Bool[np.ndarray, " k"]) -> "Scores":
         def columns(values: Array) -> Array:
@@ -69,8 +84,6 @@ class Scores(NamedTuple):
         return self._replace(
             covariance=block(self.covariance),
             units=jax.tree.map(columns, self.units),
-            periods=jax.tree.map(columns, self.periods),
-            autocovariances=jax.tree.map(block, self.autocovariances),
             under_null=jax.tree.map(block, self.under_null),
             null_law=law and law._replace(outcomes=law.outcomes[:, which]),
         )

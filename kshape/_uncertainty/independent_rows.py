@@ -6,17 +6,23 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base import constants
-from kshape._base.arrays import Array, applied, array_module, quotient, root_or_zero, totals
-from kshape._base.errors import Caution, Doubt
+from kshape._base.arrays import (
+    Array,
+    Scalar,
+    applied,
+    array_module,
+    quotient,
+    root_or_zero,
+    totals,
+    weighted_gram,
+)
 from kshape._base.pytree import pytree
+from kshape._uncertainty.dependence import Independent, ScoreDependence
 from kshape._uncertainty.influence import Assessment, Contrasts, Errors, Estimator, Influence
-from kshape._uncertainty.moments import WindowMoments, raised
+from kshape._uncertainty.moments import WindowMoments, quadratic_forms, raised
+from kshape._uncertainty.neglect import serial_doubt, shared_x_doubt, unit_doubts
 from kshape._uncertainty.noise import Noise, cell_noise
 from kshape._uncertainty.skewness import NO_SKEW, Skew
-from kshape._uncertainty.spread import quadratic_forms
-
-_IN_ORDER = 0.25  # the share of runs of three rows that lie in one cell
-_STRONG_CORRELATION, _BEYOND_CHANCE = 0.2, 4.0
 
 
 class RowModel(NamedTuple):
@@ -31,7 +37,13 @@ class RowModel(NamedTuple):
         scatter = applied(squares * squares, self.noise.pooled**2 / self.noise.own_df)
         return quotient(applied(squares, self.noise.pooled) ** 2, scatter).clip(min=1.0)
 
-    def moments(self, matrix: Float[Array, "... n cells"]) -> WindowMoments:
+    def heavy_rows(self, matrix: Float[Array, "... n cells"]) -> Scalar:
+        """The degrees of freedom with which the way that variance goes with weight is known."""
+        classes = self.noise.of_weights
+        return np.inf if classes is None else classes.contrast_df(matrix * matrix, self.noise.pooled)
+
+    def moments(self, contrasts: Contrasts) -> WindowMoments:
+        matrix, breadth = contrasts.matrix, contrasts.breadth
         noise, squares = self.noise, matrix * matrix
         pooled = of_cells = applied(squares, noise.pooled)
         plain = of_own_cells = applied(squares, noise.own)
@@ -42,25 +54,37 @@ class RowModel(NamedTuple):
         df = self.own_df(squares)
         # A narrow window borrows the degrees of freedom of its neighbourhood, and a wide one has its own.
         pooled_df = quotient(of_cells, applied(squares, noise.pooled / noise.pooled_df)).clip(min=df)
+        pooled_df = pooled_df / (1 + pooled_df / self.heavy_rows(matrix))
         start = WindowMoments(root_or_zero(pooled), pooled_df, NO_SKEW, ({"plain": root_or_zero(plain)},))
         moments, own_share = raised(start.after("pooled"), plain, df)
+
+        # A broad window that a few outlying rows carry cannot count on their noise being that of the others.
+        moments = moments._replace(df=1 / ((1 - breadth**2) / moments.df + breadth**2 / df))
 
         third = applied(squares * matrix, noise.skewness * root_or_zero(noise.pooled) ** 3)
         gamma = quotient(third, root_or_zero(of_cells) ** 3)
         # How far the variance comes from the window's own rows, and so rises and falls with its estimate.
         own_share = array_module(own_share).maximum(own_share, constants.LEAST_OWN_SHARE)
         estimated = quotient(applied(squares, noise.pooled * noise.estimated), of_cells)
-        overlap = estimated * (own_share + (1 - own_share) * df / pooled_df)
+        overlap = estimated * (own_share + (1 - own_share) * (df / pooled_df).clip(max=1.0))
         skew = Skew(gamma, overlap * gamma, constants.HIDDEN_SKEWNESS * estimated, trust=1.0)
         return moments._replace(skew=skew).after("raised")
 
     def errors(self, contrasts: Contrasts) -> Errors:
-        return Errors(self.moments(contrasts.matrix), self.pooled)
+        return Errors(self.moments(contrasts), self.pooled, self.heavy_rows(contrasts.matrix))
 
 
 def _unmixed(estimator: Estimator, squares: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
-    """In a cell or a level of T rows, a square holds 1/(T − 1) of their mean variance (Stock and Watson)."""
-    layout = estimator.layout
+    """Each residual holds some of the other rows' noise, which matters where their variances differ.
+
+    In a cell or a level of T rows that is 1/(T − 1) of their mean variance (Stock and Watson). Through the
+    controls it goes by the squared hat matrix (Cattaneo, Jansson and Newey), which one step of Jacobi's undoes.
+    """
+    layout, basis = estimator.layout, estimator.basis
+    if len(basis):
+        leverage = ((basis * basis).sum(0) * (1.0 if layout.weight is None else layout.weight)).clip(max=0.5)
+        mixed = (weighted_gram(basis.T, layout.squared_mass * squares) @ basis * basis).sum(-2)
+        squares = (squares + (leverage * squares - mixed) / (1 - leverage) ** 2).clip(min=-mixed)
     groupings = [(own, int(own.max()) + 1) for own in estimator.levels]
     for group, count in [(layout.cell, len(layout.cell_mass)), *groupings]:
         rows, mass = (totals(own, group, count) for own in (layout.counts, layout.squared_mass))
@@ -80,21 +104,14 @@ def row_model(influence: Influence) -> RowModel:
     return RowModel(noise, *estimator.sandwich(both))
 
 
-def _neglected_order(influence: Influence) -> Doubt:
-    """Differences over one row and over two show a correlation. Within a cell they are free of the curve."""
-    layout, steps = influence.estimator.layout, array_module(influence.residuals).diff(influence.residuals)
-    same = layout.cell[1:] == layout.cell[:-1]
-    runs = 1.0 * (same[1:] & same[:-1] & (layout.counts[1:-1] == 1))
-    one = (abs(steps[..., 1:]) @ runs + abs(steps[..., :-1]) @ runs) / 2
-    rho = quotient(abs(steps[..., 1:] + steps[..., :-1]) @ runs, one) ** 2 - 1
-    strong = rho > (_BEYOND_CHANCE / runs.sum().clip(min=1) ** 0.5).clip(min=_STRONG_CORRELATION)
-    # A ratio near 2 is that of a smooth error of the cells' lines, on data without noise.
-    applies = (runs.mean() > _IN_ORDER) & strong & (one > 1e-7 * runs.sum()) & (rho < 1.5)
-    return Doubt(Caution.SERIAL_CORRELATION, applies, rho.clip(max=0.99))
-
-
 @pytree
 class IndependentRows:
+    takes_batches = True
+
     def assess(self, influence: Influence) -> Assessment:
-        doubts = [_neglected_order(influence)]
-        return Assessment(row_model(influence).errors, lambda: "heteroskedasticity-robust", doubts)
+        rows = row_model(influence)
+        doubts = [serial_doubt(influence), shared_x_doubt(influence, rows.pooled), *unit_doubts(influence)]
+        return Assessment(rows.errors, lambda: "heteroskedasticity-robust", doubts)
+
+    def of_scores(self, rows: int, *, printed: bool) -> list[ScoreDependence]:
+        return [Independent()]

@@ -3,13 +3,15 @@
 Leading axes, written `...`, run over outcomes that share one design.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base.arrays import Array, Scalar, quotient, totals
 from kshape._base.errors import Doubt
+from kshape._uncertainty.dependence import ScoreDependence
 from kshape._uncertainty.moments import WindowMoments
 
 LEAST_KEPT = 0.1  # of the noise, when a leverage is undone
@@ -28,6 +30,8 @@ class Layout(NamedTuple):
     slab: Int[Array, " cells"]  # which curve a cell lies on
     slabs: int
     size: int | Array  # the number of observations
+    distinct: int | Array  # values of the regressor
+    moves: Bool[Array, " rows-1"]  # whether it changes from each row to the next
 
     @property
     def squared_mass(self) -> Float[Array, " rows"]:
@@ -53,19 +57,14 @@ class Estimator(Protocol):
 
     layout: Layout
     adjusted: bool  # false if each cell's mean comes from its own rows alone
+    basis: Float[Array, "controls rows"]  # what the controls add, orthonormal in the rows' mass
     levels: list[Int[Array, " rows"]]  # of each way of fixed effects
 
     def kept(self, clusters: Int[Array, " rows"] | None = None) -> Float[Array, " rows"]:
         """The share of each row's variance that the adjustments leave in its residual, or in a cluster's."""
 
-    def leverage(self, group: Int[Array, " rows"], groups: int) -> Float[Array, " groups"]:
-        """The share of each group's mean noise that the controls take."""
-
     def means(self, values: Float[Array, "... rows"]) -> Float[Array, "... cells"]:
         """Σ a_i·values_i."""
-
-    def coefficients(self, contrasts: Float[Array, "k cells"]) -> Float[Array, "k rows"]:
-        """Those with which each row enters each contrast of the means."""
 
     def parts(
         self, values: Float[Array, "... rows"], group: Int[Array, " rows"], groups: int
@@ -88,19 +87,27 @@ class Influence(NamedTuple):
     least_variance: Scalar = 0.0  # of a row, if the null guarantees one
 
 
+class LocalFit(NamedTuple):
+    """The weighted regression on the cells of which each contrast is a coefficient."""
+
+    misfit: Float[Array, "... n cells"]  # of each cell's mean
+    weight: Float[Array, "n cells"]
+    others: Sequence[Float[Array, "n cells"]] = ()  # its other regressors, orthonormal
+
+
 class Contrasts(NamedTuple):
     """Linear functions of the cells' means."""
 
     matrix: Float[Array, "... n cells"]
-    # How far each mean lies from the curve that a contrast's noise is measured about.
-    misfit: Callable[[], Float[Array, "... n cells"]]
-    # Set if that curve obeys the null: the number of coefficients that it takes from the data.
-    null_terms: Int[Array, " n"] | None = None
+    fit: Callable[[], LocalFit]
+    estimate: Float[Array, "... n"] | None = None  # beyond the null's boundary, if they are tested
+    breadth: Scalar = 0.0  # the share of the tested range that each window spans
 
 
 class Errors(NamedTuple):
     moments: WindowMoments
     covariance: Float[Array, "... cells cells"]  # of the means, for the correlations of simulated contrasts
+    units: Scalar = np.inf  # how many clusters or heavy rows carry each contrast, in degrees of freedom
 
 
 class Assessment(NamedTuple):
@@ -112,4 +119,9 @@ class Assessment(NamedTuple):
 
 
 class Dependence(Protocol):
+    takes_batches: bool  # of outcomes
+
     def assess(self, influence: Influence) -> Assessment: ...
+
+    def of_scores(self, rows: int, *, printed: bool) -> list[ScoreDependence]:
+        """The same for a fit to the rows, whose covariance is the sum over these."""

@@ -15,6 +15,12 @@ _BAND_Z = 3.0  # about the critical value of a band
 _UNDERFLOW = 1e-112
 
 
+def quadratic_forms(
+    loadings: Float[Array, "... n k"], matrix: Float[Array, "... k k"]
+) -> Float[Array, "... n"]:
+    return ((loadings @ matrix) * loadings).sum(-1)
+
+
 def t_ratios(estimate: Float[Array, "... n"], std_error: Float[Array, "... n"], floor: Scalar = 0.0) -> Array:
     """±∞ where only the error is zero. `floor` is the estimates' rounding error, which is no evidence."""
     xp = array_module(estimate, std_error)
@@ -48,11 +54,15 @@ class WindowMoments(NamedTuple):
         std_error, earlier = jax.tree.map(lambda own: own * factor, (self.std_error, self.earlier))
         return self._replace(std_error=std_error, earlier=earlier)
 
-    def correlated(self, inflation: Float[Array, "... n"]) -> "WindowMoments":
+    def correlated(
+        self, inflation: Float[Array, "... n"], inverse_df: Float[Array, "... n"]
+    ) -> "WindowMoments":
         """With the variance inflated by a correlation, which leaves that many times fewer rows to skew it."""
-        factor = root_or_zero(inflation)
+        factor, df = root_or_zero(inflation), (1 / (1 / self.df + inverse_df)).clip(min=1.0)
         gamma, rho = (own * factor.clip(min=1.0) for own in self.skew[:2])
-        return self._replace(std_error=self.std_error * factor, skew=self.skew._replace(gamma=gamma, rho=rho))
+        return WindowMoments(
+            self.std_error * factor, df, self.skew._replace(gamma=gamma, rho=rho), self.earlier
+        )
 
     def z_scores(self, estimate: Float[Array, "... n"], floor: Scalar = 0.0) -> Float[Array, "... n"]:
         xp, t = array_module(self, estimate), t_ratios(estimate, self.std_error, floor)

@@ -13,15 +13,17 @@ from kshape._base import constants
 from kshape._base.arrays import Array, array_module, quotient
 from kshape._uncertainty.influence import Influence, Layout
 from kshape._uncertainty.skewness import beyond_chance
+from kshape._uncertainty.weight_classes import WeightClasses, deviations
 
 _TINY = 1e-40  # a variance that is zero, for outcomes of size 1
 
 
 class Noise(NamedTuple):
-    """Apart from the first two, its variances are those of the cells' means."""
+    """Apart from those of the rows, its variances are those of the cells' means."""
 
     squares: Float[Array, "... rows"]  # each row's own estimate of its variance
     relative: Float[Array, "... rows"] | float  # the variance that its weight suggests, up to a factor
+    of_weights: WeightClasses | None
     own: Float[Array, "... cells"]
     own_df: Float[Array, "... cells"]
     pooled: Float[Array, "... cells"]
@@ -32,42 +34,6 @@ class Noise(NamedTuple):
 
 def _sum(values: Float[Array, "... n"]) -> Float[Array, "... 1"]:
     return values.sum(-1, keepdims=True)
-
-
-def _power_of_weight(weight: Array, squares: Array, say: Float[Array, " rows"]) -> Float[Array, "... 1"]:
-    """The p for which `squares` go as weight^p, by Fisher's scoring in which each row has its `say`."""
-    xp, say = array_module(weight, squares), say / say.sum()
-    log_weight = xp.log(weight) - say @ xp.log(weight)
-    power, spread = xp.zeros(()), say @ log_weight**2 + 1e-9
-    for _ in range(3):
-        ratio = say * squares * xp.exp(-power * log_weight)
-        power = (power + quotient(_sum(ratio * log_weight), _sum(ratio)) / spread).clip(-2.0, 2.0)
-    return power
-
-
-def _deviations(influence: Influence) -> tuple[Array, Array, Array | float]:
-    """Each row's deviation in its cell, the share of its variance that is in it, and its relative variance.
-
-    With weights, that variance is a power of the weight. Deviations are then taken about each cell's most
-    precise mean: about the weighted one, a heavy row would hide its own noise.
-    """
-    layout, residuals = influence.estimator.layout, influence.residuals
-    if (weight := layout.weight) is None:
-        return residuals, (1 - quotient(1.0, layout.cell_mass))[layout.cell], 1.0
-
-    def centred(relative: Array | float) -> tuple[Array, Array]:
-        share = 1 / relative / layout.of_rows(layout.total(layout.counts / relative))
-        mean = layout.of_rows(layout.total(layout.counts * share * residuals))
-        return residuals - mean, (1 - share) * (share < 1 - 1e-9)
-
-    relative: Array | float = 1.0
-    for _ in range(2):
-        deviation, centring = centred(relative)
-        # Heavy rows matter most, and may be noisier than the power that suits the many light ones says.
-        squares = quotient(deviation**2, centring)
-        powers = (_power_of_weight(weight, squares, say) for say in (layout.counts, layout.mass))
-        relative = weight ** array_module(weight, residuals).maximum(*powers)
-    return *centred(relative), relative
 
 
 def _kernels(layout: Layout) -> Float[Array, "bandwidths cells cells"]:
@@ -87,22 +53,31 @@ def _smoothed(kernels: Array, values: Float[Array, "... cells"]) -> Float[Array,
 def _pooled(layout: Layout, variance: Array, df: Array) -> tuple[Array, Array]:
     """Each cell's pooled variance and its degrees of freedom, for variances of mean 1.
 
-    The bandwidth is the one at which the other cells predict each cell's variance best.
+    The bandwidth is the one at which the other cells predict each cell's variance best. A chance run of equal
+    outcomes looks quiet too, so a small cell keeps half of its variance at a bandwidth whose gain is clear.
     """
     xp, kernels = array_module(variance), _kernels(layout)
     others, own, own_df = kernels * (1 - np.eye(df.shape[-1])), variance[..., None, :], df[..., None, :]
     their_sum, their_df = _smoothed(others, df * variance), _smoothed(others, df)
     predicted = quotient(their_sum, their_df) + 1e-9
-    loss = _sum(own_df * (own / predicted + xp.log(predicted)))
-    widest_of_the_best = (loss <= loss.min(-2, keepdims=True) + 1e-6).argmax(-2)[..., None]
-    chosen = np.arange(len(kernels))[:, None] == widest_of_the_best
+    losses = own_df * (own / predicted + xp.log(predicted))
+    gains = losses[..., :1, :] - losses
+    clear = _sum(gains) >= constants.CLEAR_GAIN * _sum(gains**2) ** 0.5
     pooled = quotient(their_sum + own_df * own, their_df + own_df)
     pooled_df = quotient((their_df + own_df) ** 2, _smoothed(kernels**2, df))
-    return (chosen * pooled).sum(-2), (chosen * pooled_df).sum(-2)
+
+    def at_best(loss: Array) -> tuple[Array, Array]:
+        widest_of_the_best = (loss <= loss.min(-2, keepdims=True) + 1e-6).argmax(-2)[..., None]
+        chosen = np.arange(len(kernels))[:, None] == widest_of_the_best
+        return (chosen * pooled).sum(-2), (chosen * pooled_df).sum(-2)
+
+    (best, best_df), (sure, sure_df) = at_best(_sum(losses)), at_best(xp.where(clear, _sum(losses), np.inf))
+    least = sure / 2 / (1 + df / constants.SELF_RELIANCE) ** 4
+    return xp.maximum(best, least), xp.where(best > least, best_df, sure_df)
 
 
 def cell_noise(influence: Influence) -> Noise:
-    layout, (deviation, centring, relative) = influence.estimator.layout, _deviations(influence)
+    layout, (deviation, centring, relative, of_weights) = influence.estimator.layout, deviations(influence)
     xp, weight = array_module(deviation), 1.0 if layout.weight is None else layout.weight
 
     def total(values: Array | float) -> Float[Array, "... cells"]:
@@ -110,17 +85,16 @@ def cell_noise(influence: Influence) -> Noise:
 
     kept = centring * influence.estimator.kept()
     squares, scale = quotient(deviation**2, kept), weight**2 * relative
-    exposure, scores = total(scale), weight**2 * squares
-    df = total(scale * kept) * quotient(exposure, total(scale**2))
-    own = quotient(total(scores), exposure)
+    exposure, df = total(scale), total(kept)
+    own = quotient(total(squares / relative), total(1.0 * (kept > 0)))
     unit = quotient(_sum(df * own), _sum(df)) + _TINY
     smooth, smooth_df = _pooled(layout, own / unit, df)
 
     pilot = unit * smooth.clip(min=1e-12)
     size = (quotient(_sum(df * own / pilot), _sum(df)) + _TINY) * pilot
     # Centring in a cell of n rows leaves (1 − 1/n)(1 − 2/n) of a third moment.
-    kept_third = total(scale**1.5 * (2 * centring - 1)) * (df > 1.001)
-    third = quotient(total(scores * weight * deviation), kept_third)
+    kept_third = total((2 * centring - 1).clip(min=0.0)) * (df > 1.001)
+    third = quotient(total(squares * deviation / relative**1.5), kept_third)
     skewness = beyond_chance(quotient(_sum(df * third / size**1.5), _sum(df)), quotient(12.0, _sum(df)))
 
     # A cell of many rows needs its neighbours less.
@@ -131,8 +105,9 @@ def cell_noise(influence: Influence) -> Noise:
     return Noise(
         squares=squares,
         relative=relative,
-        own=of_mean * xp.where(df > 0, own, pooled),
-        own_df=df.clip(min=0.5),
+        of_weights=of_weights,
+        own=xp.where(df > 0, quotient(total(weight**2 * squares), layout.cell_mass**2), of_mean * pooled),
+        own_df=(total(scale * kept) * quotient(exposure, total(scale**2))).clip(min=0.5),
         pooled=of_mean * xp.maximum(pooled, influence.least_variance),
         pooled_df=pooled_df.clip(min=0.5),
         skewness=skewness * quotient(total(scale**1.5), exposure**1.5),

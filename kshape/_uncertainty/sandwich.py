@@ -46,7 +46,9 @@ def covariance(
     """
     model = model_of(fit)
     grid, index = checks.as_grid(grid, model.basis.dim), checks.multi_index(order, model.basis.dim)
-    omega = _covariance(model, fit_scores(fit, leverage, clusters, hac).covariance, grid, index)
+    omega = _covariance(
+        model, fit_scores(fit, leverage, clusters, hac, bartlett=True).covariance, grid, index
+    )
     if is_concrete(omega) and np.isnan(omega).any():
         predict(fit, grid, order=index)  # which raises if the fit or its kernel is at fault
     return omega

@@ -37,6 +37,10 @@ class Scorer(Protocol):
     @property
     def n_obs(self) -> Scalar: ...
 
+    @property
+    def penalty(self) -> Float[Array, "k k"] | None:
+        """That of a least-squares fit, whitened. Other scores are no design times a residual, and have None."""
+
     def zeros(self, rows: int) -> RowTerms: ...
 
     def terms(self, block: Block) -> RowTerms:
@@ -60,6 +64,10 @@ class FitScorer:
     @property
     def width(self) -> int:
         return self.model.basis.size
+
+    @property
+    def penalty(self) -> Float[Array, "k k"] | None:
+        return None if self.model.centred else self.model.whitened_penalty
 
     def zeros(self, rows: int) -> RowTerms:
         return _zero_terms(rows, self.width, self.width)
@@ -98,6 +106,7 @@ class MeanScorer:
 
     mean: Float[np.ndarray, " k"]
     n_obs: int
+    penalty = None
 
     def zeros(self, rows: int) -> RowTerms:
         return _zero_terms(rows, len(self.mean), 0)

@@ -6,44 +6,88 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array
+from kshape._base import checks
+from kshape._base.arrays import Array, is_concrete
+from kshape._base.errors import Caution
 from kshape._base.limits import checked_count
 from kshape._fitting import Block, Fit, Model, OnHost, Rows, Sharded, model_of, rows_of, values_at
 from kshape._uncertainty.clustered_rows import of_clusters
 from kshape._uncertainty.clusters import Clustered, cluster_codes
+from kshape._uncertainty.correlated_rows import SerialRows, SpatialRows
 from kshape._uncertainty.dependence import Independent, ScoreDependence
 from kshape._uncertainty.estimates import Scores
 from kshape._uncertainty.independent_rows import IndependentRows
 from kshape._uncertainty.influence import Dependence
+from kshape._uncertainty.periods import Persistence
+from kshape._uncertainty.places import Map
 from kshape._uncertainty.scorers import FitScorer, MeanScorer
-from kshape._uncertainty.serial import Serial
-from kshape._uncertainty.serial_rows import SerialRows
+from kshape._uncertainty.stratified_rows import StratifiedRows
+
+_CLUSTERS_OR_HAC = "choose clusters or hac, not both; for a panel over time, use studies.portfolios"
 
 
-def _checked_lag(clusters: object, hac: bool | int, rows: int) -> int | None:
-    """None leaves it to the data."""
-    if clusters is not None:
-        raise ValueError("choose clusters or hac, not both; for a panel over time, use studies.portfolios")
-    return None if hac is True else checked_count("hac (the lag)", hac, 0, rows - 1)
+def persistence_caution(scores: Scores, loadings: Float[Array, "n k"]) -> int | Int[Array, ""]:
+    """For the mean of some estimates."""
+    if scores.correlation is None:
+        return 0
+    return int(Caution.UNIT_ROOT) * (scores.correlation.pressure(loadings.mean(0)) > 1)
 
 
-def chosen_dependence(clusters: list[Int[Array, " rows"]], hac: bool | int | None, rows: int) -> Dependence:
+def checked_persistence(hac: bool | int | None, half_life: float | None, rows: int) -> Persistence | None:
+    """None if the rows are not in time order. Giving `half_life` says that they are."""
+    if half_life is None and (hac is False or hac is None):
+        return None
+    if half_life is not None and not is_concrete(half_life):
+        raise ValueError("half_life must be static under jit")
+    lag = None if hac is None or isinstance(hac, bool) else checked_count("hac (the lag)", hac, 0, rows - 1)
+    return Persistence(lag, None if half_life is None else float(checks.scalar("half_life", half_life)))
+
+
+def chosen_dependence(
+    clusters: list[Int[Array, " rows"]],
+    persistence: Persistence | None,
+    strata: Int[np.ndarray, " rows"] | None = None,
+    places: Map | None = None,
+    radius: float | None = None,
+) -> Dependence:
     """That of a regression's rows. `clusters` holds the codes of each way."""
-    if len(clusters) > 2:
-        raise ValueError(f"clusters may have one or two ways, but has {len(clusters)}")
-    if hac is not False and hac is not None:
-        return SerialRows(_checked_lag(clusters or None, hac, rows))
+    if len(clusters) > 2 - (strata is not None):
+        ways = "one or two ways" if strata is None else "one way with strata"
+        raise ValueError(f"clusters may have {ways}, but has {len(clusters)}")
+    if persistence is not None and (clusters or strata is not None):
+        raise ValueError(_CLUSTERS_OR_HAC if clusters else "choose strata or hac, not both")
+    if places is not None and (clusters or strata is not None or persistence is not None):
+        raise ValueError(
+            "coordinates cannot be combined with clusters, strata or hac. It already lets the rows at one "
+            "place be correlated in any way, as over the years of a panel"
+        )
+    if places is not None:
+        return SpatialRows(places, None if radius is None else float(checks.scalar("radius", radius)))
+    if radius is not None:
+        raise ValueError("radius needs coordinates")
+    if strata is not None:
+        return StratifiedRows(strata, np.asarray(clusters[0]) if clusters else None)
+    if persistence is not None:
+        return SerialRows(persistence)
     return of_clusters(clusters) if clusters else IndependentRows()
 
 
-def checked_dependence(rows: Rows, clusters: Any, hac: bool | int | None) -> ScoreDependence:
+def checked_dependence(
+    rows: Rows,
+    clusters: Any,
+    hac: bool | int | None,
+    half_life: float | None = None,
+    *,
+    bartlett: bool = True,
+) -> ScoreDependence:
     """That of a fit's scores."""
-    if hac is False or hac is None:
+    if (persistence := checked_persistence(hac, half_life, rows.size)) is None:
         return Independent() if clusters is None else Clustered(cluster_codes(clusters, rows.size))
-    lag = _checked_lag(clusters, hac, rows.size)
+    if clusters is not None:
+        raise ValueError(_CLUSTERS_OR_HAC)
     if isinstance(rows, Sharded):
         raise ValueError("hac needs the rows in order on one device: fit without mesh=, or cluster by period")
-    return Serial(lag)
+    return SerialRows(persistence).of_scores(rows.size, printed=bartlett)[0]
 
 
 @jax.jit
@@ -51,12 +95,20 @@ def _covariance_at_zero(model: Model) -> Float[Array, "m m"]:
     return model.root.T @ model.quadratic.curvature @ model.root
 
 
-def fit_scores(fit: Fit, leverage: bool, clusters: Any, hac: bool | int) -> Scores:
+def fit_scores(
+    fit: Fit,
+    leverage: bool,
+    clusters: Any,
+    hac: bool | int,
+    half_life: float | None = None,
+    *,
+    bartlett: bool,
+) -> Scores:
     """With the mean-variance objective, noise in ĥ shrinks the very scores that should measure it. Their
     covariance at h = 0 is free of that, and serves as a floor."""
     model, rows = model_of(fit), rows_of(fit)
-    scores = checked_dependence(rows, clusters, hac).scores(FitScorer(model, float(leverage)), rows)
-    scores = scores._replace(of_fit=True)
+    dependence = checked_dependence(rows, clusters, hac, half_life, bartlett=bartlett)
+    scores = dependence.scores(FitScorer(model, float(leverage)), rows)._replace(of_fit=True)
     return scores._replace(under_null=_covariance_at_zero(model)) if model.centred else scores
 
 

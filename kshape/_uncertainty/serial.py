@@ -1,4 +1,4 @@
-"""The long-run covariance of scores in time order."""
+"""Bartlett's long-run covariance of scores in time order."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from kshape._base.arrays import (
     on_host,
     without_gradient,
 )
-from kshape._base.errors import Caution, Doubt
 from kshape._fitting import Block, Rows
 from kshape._uncertainty.dependence import pocketed, pockets, zero_covariance
 from kshape._uncertainty.estimates import Scores
@@ -28,8 +27,6 @@ _AUTOMATIC_MAX_LAG = 63
 class _Lagged(NamedTuple):
     autocovariances: Float[Array, "2 k k"]
     last: Float[Array, " k"]
-    held: Float[Array, "pockets k"]
-    seen: Int[Array, ""]  # rows so far
 
 
 def _autocovariance_step(scorer: Scorer, carry: _Lagged, block: Block) -> tuple[_Lagged, None]:
@@ -37,8 +34,7 @@ def _autocovariance_step(scorer: Scorer, carry: _Lagged, block: Block) -> tuple[
     xp = array_module(scores)
     lagged = xp.concatenate([carry.last[None], scores[:-1]])
     products = xp.stack([scores.T @ scores, scores.T @ lagged])
-    held = pocketed(carry.held, carry.seen + np.arange(len(scores)), scores)
-    return _Lagged(carry.autocovariances + products, scores[-1], held, carry.seen + len(scores)), None
+    return _Lagged(carry.autocovariances + products, scores[-1]), None
 
 
 class _Moving(NamedTuple):
@@ -96,16 +92,11 @@ class Serial:
 
     def scores(self, scorer: Scorer, rows: Rows) -> Scores:
         zero, n_obs, none_seen = zero_covariance(scorer), scorer.n_obs, np.array(0)
-        start = _Lagged(np.stack([zero, zero]), zero[0], pockets(scorer, rows.size), none_seen)
-        autocovariances, _, periods, _ = rows.fold(_autocovariance_step, scorer, start).total
+        start = _Lagged(np.stack([zero, zero]), zero[0])
+        autocovariances, _ = rows.fold(_autocovariance_step, scorer, start).total
         lag = _automatic_lag(autocovariances, n_obs) if self.lag is None else np.array(self.lag)
         nothing = scorer.zeros(max(self.lag or 0, _AUTOMATIC_MAX_LAG) + 1)
         moving = _Moving(zero, nothing, pockets(scorer, rows.size + len(nothing.weight)), none_seen)
         moving = rows.fold(_bartlett_step, (scorer, lag), moving).total
         total, _, units, _ = _add_moving_sums(scorer, lag, moving, nothing)  # those that reach past the end
-        return Scores(total / n_obs, n_obs, n_obs, units, lag, autocovariances, periods=periods)
-
-
-def unit_root_doubt(rho: Array, periods: int) -> Doubt:
-    """Dickey and Fuller's test could then seldom tell the noise from a random walk."""
-    return Doubt(Caution.UNIT_ROOT, (rho > 0.5) & (periods * (1 - rho) < 25), rho)
+        return Scores(total / n_obs, n_obs, n_obs, units, lag)

@@ -8,19 +8,8 @@ from jaxtyping import Bool, Float
 from kshape._base import constants
 from kshape._base.arrays import Array, array_module, root_or_zero
 from kshape._uncertainty.estimates import NullLaw, Scores
-from kshape._uncertainty.moments import INFINITE_DF, WindowMoments
+from kshape._uncertainty.moments import INFINITE_DF, WindowMoments, quadratic_forms, raised
 from kshape._uncertainty.skewness import NO_SKEW, Skew, beyond_chance, sample_skew
-
-
-def quadratic_forms(
-    loadings: Float[Array, "... n k"], matrix: Float[Array, "... k k"]
-) -> Float[Array, "... n"]:
-    return ((loadings @ matrix) * loadings).sum(-1)
-
-
-def _bartlett_share(rho: Float[Array, " n"], lag: int | Array) -> Float[Array, " n"]:
-    """The share of an AR(1)'s long-run variance that Bartlett's weights capture."""
-    return 1 - 2 * rho * (1 - rho ** (lag + 1)) / ((lag + 1) * (1 - rho**2))
 
 
 class _Variance(NamedTuple):
@@ -56,17 +45,9 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"], variance: Float[A
     df, skew = (scores.n_units - 1) * xp.ones_like(variance), NO_SKEW
     if scores.units is not None:
         parts = _standardised(scores.units, loadings)
-        df = _satterthwaite(scores, parts)
-        # Moving sums would blur the skewness.
-        single = parts if scores.periods is None else _standardised(scores.periods, loadings)
-        skew = _sample_skew(scores, single)
-    if scores.autocovariances is not None and scores.lag is not None:
-        level, first = (quadratic_forms(loadings, matrix) for matrix in scores.autocovariances)
-        persistence = xp.clip(first / xp.maximum(level, 1e-290), 0.0, constants.MOST_PERSISTENCE)
-        variance = variance / _bartlett_share(persistence, scores.lag)
-        # Both Bartlett's sum and that correction are estimates.
-        of_correction = 2 * persistence * (1 + persistence) / ((1 - persistence) * scores.n_obs)
-        df = 1 / ((1 + scores.lag * 2 / 3) / df + of_correction)
+        df, skew = _satterthwaite(scores, parts), _sample_skew(scores, parts)
+    if scores.lag is not None:
+        df = df / (1 + scores.lag * 2 / 3)
     return _Variance(variance, df, skew)
 
 
@@ -84,14 +65,18 @@ def _null_skew(law: NullLaw, loadings: Float[Array, "n k"], estimated: Bool[Arra
 def _floored(
     own: _Variance, scores: Scores, under_null: Float[Array, "k k"], loadings: Float[Array, "n k"]
 ) -> _Variance:
-    """No less than under the null. For a fit to independent rows, only an excess beyond chance counts."""
+    """No less than under the null. For a fit to independent rows, or if the null's law is known, only an
+    excess beyond chance counts."""
     xp, floor = array_module(own, under_null), quadratic_forms(loadings, under_null) / scores.n_obs
+    if scores.null_law is not None:
+        known = WindowMoments(root_or_zero(floor), np.full(len(floor), INFINITE_DF), NO_SKEW)
+        found, own_share = raised(known, own.value, own.df)
+        return _Variance(found.std_error**2, found.df, _null_skew(scores.null_law, loadings, own_share > 0))
     independent = scores.of_fit & (scores.n_units == scores.n_obs) & (scores.lag is None)
     larger = xp.maximum(own.value, floor)
     unit = xp.maximum(larger, 1e-140)
     share = beyond_chance((larger - floor) / unit, 2 * (floor / unit) ** 2 / xp.maximum(own.df, 1.0))
-    skew = own.skew if scores.null_law is None else _null_skew(scores.null_law, loadings, own.value > floor)
-    return _Variance(xp.where(independent, floor + share * unit, larger), own.df, skew)
+    return own._replace(value=xp.where(independent, floor + share * unit, larger))
 
 
 def plain_spread(scores: Scores, loadings: Float[Array, "n k"]) -> WindowMoments:
@@ -107,4 +92,8 @@ def spread(scores: Scores, loadings: Float[Array, "n k"]) -> WindowMoments:
     if scores.under_null is not None:
         found = _floored(found, scores, scores.under_null, loadings)
     df, record = found.df.clip(1.0, INFINITE_DF), ({"plain": root_or_zero(plain)},)
-    return WindowMoments(root_or_zero(found.value), df, found.skew, record).after("robust")
+    moments = WindowMoments(root_or_zero(found.value), df, found.skew, record)
+    if scores.correlation is not None:
+        inflation = scores.correlation.inflation(loadings)
+        moments = moments.correlated(inflation.value, inflation.inverse_df)
+    return moments.after("robust")

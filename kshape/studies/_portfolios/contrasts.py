@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base.arrays import Array, Scalar, concatenated
-from kshape._base.limits import checked_count
 from kshape._testing import (
     Constraint,
     Question,
@@ -18,11 +17,11 @@ from kshape._testing import (
 )
 from kshape._uncertainty import (
     Estimates,
-    Independent,
+    Persistence,
     ScoreDependence,
     Scores,
-    Serial,
     bartlett_lag,
+    chosen_dependence,
     series_scores,
 )
 from kshape.studies._portfolios.panel import Panel
@@ -72,6 +71,8 @@ def _series(panel: Panel, constraint: Constraint, bound: Scalar, neighbours: boo
         )
     mean_precision = precision.mean(0)[usable]
     slack = constraint.sign * (weighted - bound * precision)[:, usable] / mean_precision
+    # A date of less precision holds less of the mean too. That is no noise, and must not look persistent.
+    slack -= slack.mean(0) * (precision[:, usable] / mean_precision - 1)
     rounding = 1e-12 * np.abs(panel.returns).max() / np.sqrt(mean_precision)
     slack = np.where(np.abs(slack) < rounding, 0.0, slack)
     members = np.where(window[usable] > 0, panel.typical, np.nan)
@@ -85,19 +86,14 @@ def window_series(question: Question, panel: Panel) -> Series:
     )
 
 
-def autocorrelations(series: Float[np.ndarray, "dates k"]) -> Float[np.ndarray, " k"]:
-    centred = series - series.mean(0)
-    return np.sum(centred[1:] * centred[:-1], axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
-
-
-def chosen_dependence(
-    series: Float[np.ndarray, "dates k"], hac: bool | int, min_lag: int = 0
+def across_dates(
+    series: Float[np.ndarray, "dates k"], persistence: Persistence | None, printed: bool, least_lag: int = 0
 ) -> ScoreDependence:
-    if hac is False:
-        return Independent()
-    if hac is not True:
-        return Serial(checked_count("hac (the lag)", hac, 0, len(series) - 1))
-    return Serial(max(int(bartlett_lag(autocorrelations(series).mean(), len(series))), min_lag))
+    if persistence is not None and printed and persistence.lag is None:
+        centred = series - series.mean(0)
+        rho = np.sum(centred[1:] * centred[:-1], axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
+        persistence = Persistence(max(int(bartlett_lag(rho.mean(), len(series))), least_lag))
+    return chosen_dependence([], persistence).of_scores(len(series), printed=printed)[0]
 
 
 def mean_slacks(series: Series, dependence: ScoreDependence) -> tuple[Slacks, Scores]:

@@ -5,11 +5,17 @@ from typing import Any
 import numpy as np
 
 from kshape._base.arrays import Numbers
+from kshape._base.errors import Caution, Doubt
 from kshape._testing import Shape
-from kshape._uncertainty import Estimates, series_scores, unit_root_doubt
+from kshape._uncertainty import (
+    Estimates,
+    Persistence,
+    checked_persistence,
+    persistence_caution,
+    series_scores,
+)
 from kshape.studies._portfolios.contrasts import (
-    autocorrelations,
-    chosen_dependence,
+    across_dates,
     mean_slacks,
     window_series,
 )
@@ -31,16 +37,16 @@ from kshape.studies._shared.progress import now
 from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope
 
 
-def _mean_curves(panel: Panel, hac: bool | int) -> tuple[Curves, int]:
-    """And the lag that their errors allow for."""
+def _mean_curves(panel: Panel, persistence: Persistence | None, *, printed: bool) -> tuple[Curves, int]:
+    """And the lag that their errors allow for, if they are Bartlett's."""
     returns = panel.filled()
     means = Estimates(returns.mean(0), np.eye(len(panel.typical)))
-    scores = series_scores(returns, chosen_dependence(returns, hac))
+    scores = series_scores(returns, across_dates(returns, persistence, printed))
     return difference_curves(scores, panel.typical, means), int(scores.lag or 0)
 
 
 def _report(
-    inquiry: Inquiry, entries: Entries, panel: Panel, curves: Curves, findings: Findings, lag: object
+    inquiry: Inquiry, entries: Entries, panel: Panel, curves: Curves, findings: Findings, over_time: str
 ) -> Report:
     question, turning = inquiry.question, None
     x, line = panel.typical, np.zeros(len(panel.typical), int)
@@ -51,7 +57,6 @@ def _report(
         )
     name = entries.name
     floors = 1e-10 * np.abs(panel.returns).max() / (np.ptp(x) or 1.0) ** np.arange(3)
-    across_dates = "" if lag is None else f", and HAC across dates, Bartlett lag {lag}"
     return make_report(
         inquiry,
         findings.verdict,
@@ -62,7 +67,7 @@ def _report(
         choices={
             "grid": f"{len(x)} ranks of {int(panel.sizes.sum(1).max())} portfolios, compared by their "
             "differences",
-            "covariance": f"across portfolios{across_dates}",
+            "covariance": "across portfolios" + (over_time and f", and across dates {over_time}"),
         },
         tables=lambda: (
             {
@@ -87,6 +92,7 @@ def portfolios(
     x_range: tuple[float | None, float | None] | None = None,
     bound: Numbers = 0.0,
     hac: bool | int = True,
+    half_life: float | None = None,
     missing: str = "raise",
     method: str = "windows",
     alpha: float = 0.05,
@@ -106,7 +112,7 @@ def portfolios(
         data: a pandas or polars table. Arguments that take data may then be names of its columns.
         date: (N,) the date of each row of a long table. With `data`, by default its column "date".
         x_range: keeps the ranks whose mean characteristic lies in (low, high).
-        hac: correlation across dates: True for an automatic Bartlett lag, a lag, or False.
+        hac, half_life: correlation across dates, as in `regression`. Here it is allowed for by default.
         missing: "drop" leaves out missing returns, and uses the rest of their dates.
         method: "paper" runs the Wald test on the differences between neighbours.
     """
@@ -124,10 +130,21 @@ def portfolios(
         entries, inputs.checked_range("x_range", x_range), question.orders[-1] + 1, inquiry.notes
     )
     now("forming the contrasts", 0.3)
-    curves, lag = _mean_curves(panel, hac)
+    dates, printed = len(panel.returns), question.printed
+    persistence = checked_persistence(hac, half_life, dates)
+    curves, least_lag = _mean_curves(panel, persistence, printed=printed)
     series = window_series(question, panel)
-    slacks, scores = mean_slacks(series, chosen_dependence(series.slack.T, hac, lag))
-    persistence = series.prior @ autocorrelations(series.slack.T) / series.prior.sum()
-    inquiry.notes.warn_of([unit_root_doubt(persistence, len(panel.returns))])
+    slacks, scores = mean_slacks(series, across_dates(series.slack.T, persistence, printed, least_lag))
+    widest = slacks.estimates.loadings[series.prior.argmax(), None]
+    inquiry.notes.warn_of(
+        [Doubt(Caution.UNIT_ROOT, np.array(persistence_caution(scores, widest)), np.ones(()))]
+    )
     findings = judge_windows(question, slacks, scores, series.claims, [panel.typical])
-    return _report(inquiry, entries, panel, curves, findings, scores.lag)
+    over_time = (
+        ""
+        if persistence is None
+        else f"HAC, Bartlett lag {scores.lag}"
+        if printed
+        else persistence.describe(dates)
+    )
+    return _report(inquiry, entries, panel, curves, findings, over_time)

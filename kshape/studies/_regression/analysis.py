@@ -29,6 +29,7 @@ from kshape.studies._regression.row_fit import FitChoices, RowFit, fit_rows
 from kshape.studies._regression.sample import Sample
 from kshape.studies._report import Claims, Findings, Violations, judge_evidence, pointwise_violations
 from kshape.studies._shared.progress import now
+from kshape.studies._shared.scope import Notes
 
 
 class Analysis(NamedTuple):
@@ -126,7 +127,7 @@ def _judge_fit(question: Question, analysis: Analysis, fit: RowFit) -> Judgement
     return Judgement(verdict, violations, None)
 
 
-def judge(question: Question, analysis: Analysis) -> Judgement:
+def judge(question: Question, analysis: Analysis, notes: Notes) -> Judgement:
     if analysis.fit_is_tested and analysis.row_fit is not None:
         return _judge_fit(question, analysis, analysis.row_fit)
     sample, cells, curve = analysis.sample, analysis.cells, analysis.curve
@@ -138,4 +139,13 @@ def judge(question: Question, analysis: Analysis) -> Judgement:
         findings = judge_evidence(question, evidence, claims, starts)
     else:
         findings = quantile_findings(question, sample, curve, windows, evidence, claims)
+        given = sample.quantile.before_spreading
+        if given is not None and sample.controls is None and findings.verdict.pvalue < question.alpha:
+            exact = sample._replace(quantile=sample.quantile._replace(outcome=given, tied=True))
+            verdict = quantile_findings(question, exact, curve, windows, evidence, claims).verdict
+            if verdict.pvalue >= question.alpha:
+                notes.warn(
+                    "The rejection is of the interpolated quantile alone. The data do not show that the exact "
+                    f"quantile of {sample.response} passes from one value to another."
+                )
     return Judgement(findings.verdict, findings.violations, findings)

@@ -16,8 +16,9 @@ from kshape.studies._shared.columns import (
 )
 from kshape.studies._shared.scope import Notes
 
-_ROLES = ("x", "y", "controls", "absorb", "weights", "frequencies", "clusters", "by")
-_ONE_COLUMN = ("y", "weights", "frequencies")
+_ROLES = ("x", "y", "controls", "absorb", "weights", "frequencies", "clusters", "strata", "coordinates", "by")
+_LABELS = ("absorb", "clusters", "strata", "by")
+_ONE_COLUMN = ("y", "weights", "frequencies", "strata")
 # Up to this many rows in all, frequencies are spelt out, so that small-sample corrections see every row.
 _SPELT_OUT = 100_000
 
@@ -91,7 +92,7 @@ def read_arguments(given: dict[str, Any], data: Any, notes: Notes) -> Arguments:
     )
     for role, own in columns.items():
         for column in own:
-            if role in ("absorb", "clusters", "by") or (role == "controls" and is_categorical(column)):
+            if role in _LABELS or (role == "controls" and is_categorical(column)):
                 arguments.labels[role].append(Labels(column.name, *label_codes(column)))
             else:
                 arguments.numbers[role].append(Numeric(column.name, column_numbers(column, notes)))

@@ -25,6 +25,7 @@ from kshape.studies._report import Claims, Findings, judge_evidence
 
 _DEEPEST = 40.0
 _DEPTHS = np.linspace(0, np.sqrt(_DEEPEST), 128) ** 2
+_TYPICAL_DEPTHS = (0.7, 3.0)
 _UNBOUNDED = 1e30  # a limit beyond a lobe's last row, in units of the contrast
 
 
@@ -130,11 +131,23 @@ def _window(
     return value, np.minimum(moves, _UNBOUNDED)
 
 
-def _depth_to_null(moves: Float[np.ndarray, "windows lobes depths"]) -> Float[np.ndarray, " windows"]:
+def _directions_to_null(moves: Float[np.ndarray, "windows lobes depths"], with_ties: bool) -> np.ndarray:
+    """(windows or 1, lobes, directions). The nearest point of the null has each lobe's depth in proportion to
+    its standard error. To search for it would also find the accidents of single rows, and lose evidence. With
+    ties there is no standard error, so all directions are tried."""
+    if with_ties:
+        return _directions(moves.shape[1]).T[None]
+    near = (_TYPICAL_DEPTHS[0] < _DEPTHS) & (_TYPICAL_DEPTHS[1] > _DEPTHS)
+    errors = np.median(moves[..., near] / _DEPTHS[near], axis=2, keepdims=True) + 1e-30
+    return errors / np.linalg.norm(errors, axis=1, keepdims=True)
+
+
+def _depth_to_null(
+    moves: Float[np.ndarray, "windows lobes depths"], with_ties: bool
+) -> Float[np.ndarray, " windows"]:
     """By bisection along each direction."""
-    windows, lobes, _ = moves.shape
-    directions = _directions(lobes).T
-    low, step = np.zeros((windows, directions.shape[1])), _DEEPEST
+    directions = _directions_to_null(moves, with_ties)
+    low, step = np.zeros((len(moves), directions.shape[2])), _DEEPEST
     for _ in range(14):
         step /= 2
         place = np.sqrt((low + step)[:, None] * directions / _DEEPEST) * (len(_DEPTHS) - 1)
@@ -171,12 +184,19 @@ def _lobe_evidence(
         heights = None if sample.quantile.tied else fitted - bound * cell_x**order / factorial(order)
         each = [_window(about, matrix[k], level, order, heights) for k in own]
         slack[own] = [value for value, _ in each]
-        z[own] = np.sign(slack[own]) * _depth_to_null(np.stack([moves for _, moves in each]))
+        z[own] = np.sign(slack[own]) * _depth_to_null(
+            np.stack([moves for _, moves in each]), sample.quantile.tied
+        )
     return found
 
 
 def quantile_findings(
-    question: Question, sample: Sample, curve: Curve, windows: CellWindows, of_mean: Evidence, claims: Claims
+    question: Question,
+    sample: Sample,
+    curve: Curve,
+    windows: CellWindows,
+    of_mean: Evidence,
+    claims: Claims,
 ) -> Findings:
     """The lobes' evidence, weakened by what controls and dependence add to the pseudo-outcomes' errors."""
     design, cells = curve.design, curve.design.cells
@@ -188,5 +208,5 @@ def quantile_findings(
     factor = quotient(of_mean.moments.std_error, alone.std_error).clip(min=1.0)
     df = 1 / (1 / of_mean.moments.df - 1 / alone.df).clip(min=1e-9)
     moments = WindowMoments(factor, df, NO_SKEW, ({"plain": np.ones(len(z))},)).after("adjusted")
-    evidence = Evidence(z, moments, windows.prior, of_mean.loadings, of_mean.root)
+    evidence = Evidence(z, moments, of_mean.prior, of_mean.loadings, of_mean.root)
     return judge_evidence(question, evidence, claims, [np.asarray(cells.ends.low)])._replace(slack=slack)

@@ -4,7 +4,7 @@ import numpy as np
 
 from kshape._base import constants
 from kshape._base.arrays import concatenated, quotient
-from kshape._regression import Cells, Slabs, mean_outcome, measured
+from kshape._regression import Cells, Slabs, less_own_regressor, mean_outcome, measured
 from kshape._testing import Evidence, Question, Windows, local_polynomials, pooled_verdict, window_spans
 from kshape._uncertainty import Contrasts, matrix_root
 from kshape.studies._regression.arguments import Arguments, Labels, Numeric
@@ -70,8 +70,9 @@ def parallel_pvalue(question: Question, sample: Sample, region: Region) -> float
     if not len(prior):
         raise ValueError("the groups share too little of the range of x")
     matrix, means = np.concatenate([matrix, -matrix]), away.influence.means
-    contrasts = Contrasts(matrix, lambda: means, np.full(len(matrix), count))
-    moments, covariance = measured(sample.dependence.assess(away.influence), contrasts)
+    weight = design.layout.cell_mass * (matrix != 0)
+    contrasts = Contrasts(matrix, lambda: less_own_regressor(matrix, means, weight), matrix @ means)
+    moments, covariance, _ = measured(sample.dependence.assess(away.influence), contrasts)
     floor = shared.rounding / shared.unit / away.unit * np.abs(matrix).sum(1)
     evidence = Evidence(matrix @ means, moments, np.tile(prior, 2), matrix, matrix_root(covariance), floor)
     return float(pooled_verdict(question, evidence).pvalue)

@@ -15,6 +15,7 @@ _PILOT_ROWS = 20_000
 _STEPS = 30
 _SCALE_TERMS = 4
 _TIED = 0.02  # the share of rows at one value, from which ties matter
+_NEAR_EDGE = 0.2  # in standard deviations of whether one row lies below the quantile
 _FEW_BEYOND = 10
 
 
@@ -88,28 +89,44 @@ def _require_support(inquiry: Inquiry, sample: Sample) -> None:
         raise ValueError("the paper has no test of a quantile: use the default method")
 
 
-def _note_limits(inquiry: Inquiry, sample: Sample, level: float, tied: bool) -> None:
+def _note_limits(inquiry: Inquiry, sample: Sample, level: float) -> None:
     if (beyond := sample.size * min(level, 1 - level)) < _FEW_BEYOND:
         inquiry.notes.warn(
             f"Only about {beyond:.0f} rows lie beyond this quantile, so the test can show little."
         )
-    if tied and sample.controls is not None:
+
+
+def _spreads_ties(
+    inquiry: Inquiry, sample: Sample, level: float, counts: Float[np.ndarray, " values"]
+) -> bool:
+    """Whether the test is of the interpolated quantile. Near the edge of a tie, the exact one jumps at the
+    least shift, and its test has next to no power. Deep inside one, the exact one stays put."""
+    name, spread = sample.response, "spread evenly between neighbouring values"
+    edges = counts.cumsum()[:-1] / sample.size
+    if sample.controls is not None:
         inquiry.notes.warn(
-            f"{sample.response} has many ties, which no linear control can shift. They were spread evenly "
-            "between neighbouring values, and the test is of that outcome's quantile."
+            f"{name} has many ties, which no linear control can shift. They were {spread}, and the test is "
+            "of that outcome's quantile."
         )
-    elif tied:
+    elif np.any(np.abs(edges - level) < _NEAR_EDGE * np.sqrt(level * (1 - level))):
         inquiry.notes.append(
-            f"{sample.response} has many ties. The test keeps them, but the curve, its bands and the "
-            "reverse test are of an outcome whose ties are spread evenly between neighbouring values."
+            f"{name} has many ties, and this quantile lies near the edge of one. They were {spread}, so the "
+            "test is of an interpolated quantile, which moves whenever the shares of the values do."
         )
+    else:
+        inquiry.notes.append(
+            f"{name} has many ties. The test keeps them, but the curve, its bands and the reverse test are "
+            f"of an outcome whose ties are {spread}."
+        )
+        return False
+    return True
 
 
 def of_quantile(inquiry: Inquiry, sample: Sample, level: float) -> Sample:
     _require_support(inquiry, sample)
-    commonest = np.bincount(np.unique(sample.y, return_inverse=True)[1], sample.repeats).max()
-    tied = bool(commonest > max(_TIED * sample.size, 2))
-    _note_limits(inquiry, sample, level, tied)
+    _note_limits(inquiry, sample, level)
+    counts = np.bincount(np.unique(sample.y, return_inverse=True)[1], sample.repeats)
+    tied = bool(counts.max() > max(_TIED * sample.size, 2))
     y = _dithered(sample, inquiry.seed) if tied else sample.y
     terms, step = round(3 + 2 * (4 * level * (1 - level) * sample.size) ** 0.2), -(-len(y) // _PILOT_ROWS)
     used = np.argsort(y)[step // 2 :: step]
@@ -117,5 +134,6 @@ def of_quantile(inquiry: Inquiry, sample: Sample, level: float) -> Sample:
     pilot = centre + design @ _pilot(design[used], y[used] - centre, sample.mass[used], level)
     sparsity = _sparsity(design[:, :_SCALE_TERMS], y - pilot, sample.mass, level, used)
     pseudo = pilot + sparsity * (level - (y < pilot))
-    kept = tied and sample.controls is None
-    return sample._replace(y=pseudo, quantile=Quantile(level, sample.y if kept else y, kept))
+    if tied and _spreads_ties(inquiry, sample, level, counts):
+        return sample._replace(y=pseudo, quantile=Quantile(level, y, False, sample.y))
+    return sample._replace(y=pseudo, quantile=Quantile(level, sample.y, tied, None))

@@ -130,6 +130,8 @@ def _turning(
 
 def described_null(question: Question, sample: Sample, axis: int) -> str:
     feature = "mean" if sample.quantile is None else f"{sample.quantile.level:g} quantile"
+    if sample.quantile is not None and sample.quantile.before_spreading is not None:
+        feature = f"interpolated {feature}"
     return question.describe(f"the {feature} of {sample.response}", sample.names[axis])
 
 

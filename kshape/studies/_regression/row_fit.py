@@ -30,7 +30,7 @@ from kshape._fitting import (
     values_at,
 )
 from kshape._regression import LENGTHSCALE, PIVOTS
-from kshape._uncertainty import Estimates, FitScorer, Scores, checked_dependence, derivative_on_host
+from kshape._uncertainty import Estimates, FitScorer, Scores, derivative_on_host
 from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
 from kshape.kernels._families import Matern, Warped
 from kshape.studies._regression.sample import Sample
@@ -103,10 +103,11 @@ def _rows(sample: Sample, basis: Basis, y: np.ndarray) -> tuple[Rows, Basis]:
     return Streamed(lambda: [block], len(y), _CHUNK), basis
 
 
-def _scores(sample: Sample, rows: Rows, scorer: FitScorer) -> Scores:
+def _scores(sample: Sample, rows: Rows, scorer: FitScorer, *, printed: bool) -> Scores:
     """Two ways of clustering add their covariances, which errs on the safe side."""
-    ways = [None] if sample.clusters is None else sample.clusters.T
-    each = [to_host(checked_dependence(rows, way, sample.hac).scores(scorer, rows)) for way in ways]
+    each = [
+        to_host(own.scores(scorer, rows)) for own in sample.dependence.of_scores(rows.size, printed=printed)
+    ]
     scores = min(each, key=lambda own: own.n_units)
     restored = 1.0 if sample.clusters is not None else sample.size / (sample.size - sample.absorbed_df)
     units = scores.units if sample.counts is None or sample.clusters is not None else None  # a row is many
@@ -124,5 +125,5 @@ def fit_rows(sample: Sample, given: FitChoices, edf: float, *, printed: bool) ->
         reach = decompose(basis, moments, False).edf(lams) - basis.n_controls
         lam = float(np.exp(np.nan_to_num(np.interp(-min(edf, 0.95 * reach[0]), -reach, np.log(lams)))))
     model = fit_moments(moments, basis, lam)
-    scores = _scores(sample, rows, FitScorer(model, float(not printed)))
+    scores = _scores(sample, rows, FitScorer(model, float(not printed)), printed=printed)
     return RowFit(replace(model, basis=replace(basis, effects=None)), scores, mean, kernel)

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 from kshape._base.arrays import coded_labels
 from kshape._fitting import FixedEffects
 from kshape._regression import MIN_ROWS
-from kshape._uncertainty import Dependence, chosen_dependence
-from kshape.studies._regression.arguments import Arguments, Labels, usable_rows
+from kshape._uncertainty import Dependence, IndependentRows, checked_persistence, chosen_dependence, make_map
+from kshape.studies._regression.arguments import Arguments, Labels, Numeric, usable_rows
 from kshape.studies._regression.controls import (
     MAX_DUMMIES,
     as_dummies,
@@ -21,12 +21,21 @@ from kshape.studies._shared.scope import Notes
 _ABSORBED = 1e-13
 
 
+class Reach(NamedTuple):
+    """How far the noise of one row may be correlated with that of others."""
+
+    hac: bool | int = False
+    half_life: float | None = None
+    radius: float | None = None
+
+
 class Quantile(NamedTuple):
     """A sample's `y` then holds pseudo-outcomes, whose mean is this quantile to first order."""
 
     level: float
     outcome: Float[np.ndarray, " rows"]  # the one that is tested
-    tied: bool
+    tied: bool  # whether that one has many ties
+    before_spreading: Float[np.ndarray, " rows"] | None  # the given one, if its ties were spread for the test
 
     @property
     def rarity(self) -> float:
@@ -41,7 +50,6 @@ class Sample(NamedTuple):
     counts: Float[np.ndarray, " rows"] | None  # how many observations each row stands for
     repeats: Float[np.ndarray, " rows"]  # the same, or ones
     mass: Float[np.ndarray, " rows"]  # each row's part in a weighted mean, times `size`
-    hac: bool | int
     names: list[str]  # of the regressors
     dated: list[bool]  # which of them were dates, and are now years
     response: str
@@ -51,6 +59,7 @@ class Sample(NamedTuple):
     effects: FixedEffects | None = None
     absorbed: str = ""  # their description
     clusters: Int[np.ndarray, "rows ways"] | None = None
+    dependence: Dependence = IndependentRows()
     quantile: Quantile | None = None
 
     @property
@@ -64,11 +73,6 @@ class Sample(NamedTuple):
     @property
     def n_controls(self) -> int:
         return 0 if self.controls is None else self.controls.shape[1]
-
-    @property
-    def dependence(self) -> Dependence:
-        ways = [] if self.clusters is None else list(self.clusters.T)
-        return chosen_dependence(ways, self.hac, len(self.y))
 
 
 def _stacked_codes(ways: list[Labels]) -> Int[np.ndarray, "rows ways"]:
@@ -102,12 +106,33 @@ def _with_controls(sample: Sample, arguments: Arguments, notes: Notes) -> Sample
     return sample._replace(controls=controls)
 
 
-def _with_clusters(sample: Sample, ways: list[Labels]) -> Sample:
-    codes = _stacked_codes(ways)
-    for way, last in zip(ways, codes.max(0), strict=True):
-        if not last:
+def _degrees(coordinates: list[Numeric]) -> Float[np.ndarray, "rows 2"]:
+    if len(coordinates) != 2:
+        raise ValueError(f"coordinates needs two columns, latitude and longitude, but has {len(coordinates)}")
+    for (name, values), meaning, limit in zip(coordinates, ("latitude", "longitude"), (90, 360), strict=True):
+        if abs(far := values[np.abs(values).argmax()]) > limit:
+            raise ValueError(
+                f"coordinates are latitude and then longitude, in degrees, but the {meaning} ({name}) holds "
+                f"{far:g}: are they swapped, or in metres?"
+            )
+    return np.column_stack([own.values for own in coordinates])
+
+
+def _with_dependence(sample: Sample, arguments: Arguments, reach: Reach) -> Sample:
+    ways, coordinates = arguments.labels["clusters"], arguments.numbers["coordinates"]
+    clusters = _stacked_codes(ways) if ways else None
+    strata = _stacked_codes(arguments.labels["strata"])[:, 0] if arguments.labels["strata"] else None
+    for way in ways:
+        if strata is None and way.codes.min() == way.codes.max():
             raise ValueError(f"{way.name} needs at least two distinct labels, to serve as clusters")
-    return sample._replace(clusters=codes)
+    dependence = chosen_dependence(
+        [] if clusters is None else list(clusters.T),
+        checked_persistence(reach.hac, reach.half_life, len(sample.y)),
+        strata,
+        make_map(_degrees(coordinates), sample.repeats) if coordinates else None,
+        reach.radius,
+    )
+    return sample._replace(clusters=clusters, dependence=dependence)
 
 
 def _require_rows(size: int, needed: int, notes: Notes) -> None:
@@ -117,7 +142,7 @@ def _require_rows(size: int, needed: int, notes: Notes) -> None:
         )
 
 
-def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample:
+def _plain_sample(arguments: Arguments, dropped: int) -> Sample:
     regressors, (response, y) = arguments.numbers["x"], arguments.numbers["y"][0]
     for name, column in regressors:
         if column.min() == column.max():
@@ -133,7 +158,6 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
         counts=None if counts is None else repeats,
         repeats=repeats,
         mass=mass,
-        hac=hac,
         names=[own.name for own in regressors],
         dated=arguments.dated,
         response=response,
@@ -142,8 +166,8 @@ def _plain_sample(arguments: Arguments, hac: bool | int, dropped: int) -> Sample
     )
 
 
-def make_sample(arguments: Arguments, *, hac: bool | int, missing: str, notes: Notes) -> Sample:
-    if arguments.numbers["frequencies"] and hac is not False and hac is not None:
+def make_sample(arguments: Arguments, *, reach: Reach, missing: str, notes: Notes) -> Sample:
+    if arguments.numbers["frequencies"] and checked_persistence(reach.hac, reach.half_life, arguments.rows):
         raise ValueError("hac needs a row for each period, so it cannot be combined with frequencies")
     categories = arguments.labels["controls"]
     ways = arguments.labels["absorb"] + [own for own in categories if len(own.labels) > MAX_DUMMIES]
@@ -152,12 +176,10 @@ def make_sample(arguments: Arguments, *, hac: bool | int, missing: str, notes: N
     arguments, dropped = usable_rows(arguments, missing, notes)
     counts = arguments.one("frequencies")
     _require_rows(arguments.rows if counts is None else int(counts.sum()), MIN_ROWS, notes)
-    sample = _plain_sample(arguments, hac, dropped)
+    sample = _plain_sample(arguments, dropped)
     if ways:
         sample = _with_effects(sample, arguments.labels["absorb"])
     sample = _with_controls(sample, arguments, notes)
-    if arguments.labels["clusters"]:
-        sample = _with_clusters(sample, arguments.labels["clusters"])
     adjustments = 2 * (len(sample.names) - 1) + sample.n_controls + sample.absorbed_df
     _require_rows(sample.size, MIN_ROWS + adjustments, notes)
-    return sample
+    return _with_dependence(sample, arguments, reach)

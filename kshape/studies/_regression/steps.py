@@ -9,7 +9,7 @@ from kshape.studies._regression.quantiles import of_quantile
 from kshape.studies._regression.region import Region, make_region
 from kshape.studies._regression.reporting import regression_report
 from kshape.studies._regression.row_fit import FitChoices
-from kshape.studies._regression.sample import Sample, make_sample
+from kshape.studies._regression.sample import Reach, Sample, make_sample
 from kshape.studies._report import Report
 from kshape.studies._shared.progress import now
 from kshape.studies._shared.scope import Inquiry
@@ -21,13 +21,13 @@ class Setup(NamedTuple):
     axis: int | str = 0
     x_range: object = None
     grid: object = None
-    hac: bool | int = False
+    reach: Reach = Reach()
     missing: str = "raise"
     quantile: float | None = None
     choices: FitChoices = FitChoices()
 
     def prepared(self, inquiry: Inquiry, arguments: Arguments) -> tuple[Sample, Region]:
-        sample = make_sample(arguments, hac=self.hac, missing=self.missing, notes=inquiry.notes)
+        sample = make_sample(arguments, reach=self.reach, missing=self.missing, notes=inquiry.notes)
         if self.quantile is not None:
             sample = of_quantile(inquiry, sample, self.quantile)
         return sample, make_region(sample, self.axis, self.x_range, self.grid, inquiry.notes)
@@ -39,4 +39,6 @@ def one_regression(inquiry: Inquiry, sample: Sample, region: Region, choices: Fi
     doubts = analysis.curve.assessment.doubts + outcome_doubts(question, analysis.curve.design, sample.y)
     inquiry.notes.warn_of(doubts, sample.response)
     now("testing", 0.9)
-    return regression_report(inquiry, analysis, judge(question, analysis), given_lam=choices.lam is not None)
+    return regression_report(
+        inquiry, analysis, judge(question, analysis, inquiry.notes), given_lam=choices.lam is not None
+    )

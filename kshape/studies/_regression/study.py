@@ -7,6 +7,7 @@ from kshape.kernels._algebra import KernelLike
 from kshape.studies._regression.arguments import read_arguments
 from kshape.studies._regression.groups import by_group
 from kshape.studies._regression.row_fit import FitChoices
+from kshape.studies._regression.sample import Reach
 from kshape.studies._regression.steps import Setup, one_regression
 from kshape.studies._report import Report
 from kshape.studies._shared.columns import Data
@@ -28,9 +29,13 @@ def regression(
     weights: Data = None,
     frequencies: Data = None,
     clusters: Data = None,
+    strata: Data = None,
+    coordinates: Data = None,
+    radius: float | None = None,
     by: Data = None,
     quantile: float | None = None,
     hac: bool | int = False,
+    half_life: float | None = None,
     missing: str = "raise",
     kernel: KernelLike | None = None,
     lam: float | None = None,
@@ -58,11 +63,19 @@ def regression(
         weights: (N,) non-negative weights.
         frequencies: (N,) whole numbers; a row stands for this many identical rows.
         clusters: (N,) or (N, 2) labels; rows that share a label may be correlated.
+        strata: (N,) labels of a survey's strata. `clusters` are then its sampling units, which may be
+            numbered anew in each stratum.
+        coordinates: (N, 2) latitude and longitude, in degrees; nearby rows may be correlated in any form.
+        radius: the limit on that correlation: the distance in km within which it has halved. The default
+            is set by the map's size, and the report states it. A shorter one gives more power.
         by: labels of groups. Each gets a fit and a row of its own, and `pvalue` is for the shape in all of
             them.
         quantile: between 0 and 1: the shape of that conditional quantile, in place of the mean. Not with
             `absorb`, nor with several regressors in x.
-        hac: for rows in time order: True, or a Bartlett lag.
+        hac: True if the rows are in time order, and their noise may be serially correlated in any form.
+        half_life: the limit on that noise's persistence: the lag, in rows, by which its correlations have
+            halved. Anything slower counts as the curve. The default is N/20, or a lag given as `hac` if that
+            is longer. A shorter limit gives more power. Giving it turns `hac` on.
         missing: "drop" leaves out rows with missing values, and counts them in the report.
         kernel, lam, rank, grid: override what the study would choose, in the units of x.
         method: "paper" runs the printed Wald test on the fit's derivative.
@@ -77,9 +90,17 @@ def regression(
         shape, seed, bound=bound, method=method, alpha=alpha, draws=draws, mc_error=mc_error
     )
     given = {"x": x, "y": y, "controls": controls, "absorb": absorb, "weights": weights}
-    given |= {"frequencies": frequencies, "clusters": clusters, "by": by}
+    given |= {
+        "frequencies": frequencies,
+        "clusters": clusters,
+        "strata": strata,
+        "coordinates": coordinates,
+        "by": by,
+    }
     level = None if quantile is None else float(checks.scalar("quantile", quantile, high=1.0))
-    setup = Setup(axis, x_range, grid, hac, missing, level, FitChoices(kernel, lam, rank))
+    setup = Setup(
+        axis, x_range, grid, Reach(hac, half_life, radius), missing, level, FitChoices(kernel, lam, rank)
+    )
     arguments = read_arguments(given, data, inquiry.notes)
     if arguments.labels["by"]:
         return by_group(inquiry, setup, arguments)

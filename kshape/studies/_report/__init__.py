@@ -4,7 +4,7 @@ from kshape.studies._report.curves import Curves, curve_table, difference_curves
 from kshape.studies._report.findings import Claims, Findings, claims_of, judge_evidence, judge_windows
 from kshape.studies._report.groups import grouped_report
 from kshape.studies._report.lazy import Tables
-from kshape.studies._report.page import Page, plain_values, rows_of_text
+from kshape.studies._report.page import Page, Paged, plain_values, rows_of_text
 from kshape.studies._report.picture import ALL_STATES, Picture, Table, joined, one_row, state_name
 from kshape.studies._report.report import Report, make_report
 from kshape.studies._report.turning import Turning, locate_turn, together, turn_columns
@@ -16,6 +16,7 @@ __all__ = [
     "Curves",
     "Findings",
     "Page",
+    "Paged",
     "Picture",
     "Report",
     "Table",

@@ -48,6 +48,23 @@ class Page(NamedTuple):
         return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
+class Paged:
+    """A report that prints as its page."""
+
+    def _page(self) -> Page:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self._page().text()
+
+    __repr__ = __str__
+
+    def to_html(self) -> str:
+        return self._page().html()
+
+    _repr_html_ = to_html
+
+
 def plain_values(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.astype(str).tolist() if value.dtype.kind == "M" else value.tolist()

@@ -9,7 +9,7 @@ import numpy as np
 from kshape._base.errors import ConvergenceWarning
 from kshape._testing import Verdict
 from kshape.studies._report.lazy import LazyNumber, LazyTables, Tables
-from kshape.studies._report.page import Page, cell_text, plain_values, rows_of_text
+from kshape.studies._report.page import Page, Paged, cell_text, plain_values, rows_of_text
 from kshape.studies._report.picture import Picture, Scene, Table
 from kshape.studies._report.turning import Turning, TurningPoint
 from kshape.studies._shared.scope import Inquiry
@@ -29,7 +29,7 @@ _LISTED_VIOLATIONS = 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Report:
+class Report(Paged):
     """A verdict, with what it rests on. Print it, or see `plot`, `to_frame` and `to_dict`.
 
     Attributes:
@@ -139,16 +139,6 @@ class Report:
     def _page(self) -> Page:
         tables = ((title, self._tables.get(name)) for name, title in _SUMMARISED.items())
         return Page(self._facts(), [(title, rows_of_text(table)) for title, table in tables if table])
-
-    def __str__(self) -> str:
-        return self._page().text()
-
-    __repr__ = __str__
-
-    def to_html(self) -> str:
-        return self._page().html()
-
-    _repr_html_ = to_html
 
     def to_frame(self, table: str | None = None) -> "pd.DataFrame":
         """One of the report's tables. The default is "curve"; or "groups" with `by`, and "states" for the

@@ -61,12 +61,7 @@ def shared_work(inquiry: Inquiry, setup: Setup, arguments: Arguments) -> Shared:
     design, _ = design_for(inquiry.question, sample, region)
     windows, cells = usable_windows(inquiry.question, design, sample, 0), design.cells
     claimed = True if cells.few_values or not region.is_default else claimed_bins(inquiry.question, cells)
-    # Fixed effects and serial correlation are worked out for one outcome at a time.
-    alone = (
-        sample.effects is not None
-        or (sample.hac is not False and sample.hac is not None)
-        or inquiry.question.turns
-    )
+    alone = sample.effects is not None or not sample.dependence.takes_batches or inquiry.question.turns
     units = (
         0
         if sample.clusters is None

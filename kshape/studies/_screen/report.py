@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._base.limits import checked_count
-from kshape.studies._report import Page, Report, Table, plain_values, rows_of_text
+from kshape.studies._report import Page, Paged, Report, Table, plain_values, rows_of_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +36,7 @@ def strongest_first(table: Table) -> Int[np.ndarray, " tested"]:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ScreenReport:
+class ScreenReport(Paged):
     """A verdict on each outcome. Print it, or see `to_frame`, `plot` and `to_dict`.
 
     Attributes:
@@ -69,16 +69,6 @@ class ScreenReport:
             name: self._table[name][rows] for name in ("outcome", "pvalue", "qvalue", "low", "high", "n_obs")
         }
         return Page(facts, [("Strongest evidence against the null", rows_of_text(listed))])
-
-    def __str__(self) -> str:
-        return self._page().text()
-
-    __repr__ = __str__
-
-    def to_html(self) -> str:
-        return self._page().html()
-
-    _repr_html_ = to_html
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each outcome, in their order."""

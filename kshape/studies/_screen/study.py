@@ -11,6 +11,7 @@ from kshape._testing import SCREENING_DRAWS, Shape
 from kshape.studies._regression import (
     Arguments,
     Numeric,
+    Reach,
     Setup,
     one_regression,
     read_arguments,
@@ -143,7 +144,11 @@ def screen(
     absorb: Data = None,
     weights: Data = None,
     clusters: Data = None,
+    strata: Data = None,
+    coordinates: Data = None,
+    radius: float | None = None,
     hac: bool | int = False,
+    half_life: float | None = None,
     missing: str = "raise",
     alpha: float = 0.05,
     draws: int | None = None,
@@ -187,6 +192,8 @@ def screen(
         "absorb": absorb,
         "weights": weights,
         "clusters": clusters,
+        "strata": strata,
+        "coordinates": coordinates,
     }
     arguments = jax.tree.map(
         lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf,
@@ -194,6 +201,6 @@ def screen(
     )
     found = read_outcomes(outcomes, data, rows, in_rows=in_rows)
     inputs.require_aligned([("x", regressors[0].values), ("outcomes", None if in_rows else outcomes)])
-    setup = Setup(x_range=x_range, hac=hac, missing=missing)
+    setup = Setup(x_range=x_range, reach=Reach(hac, half_life, radius), missing=missing)
     ledger = _run(inquiry, setup, arguments, found)
     return _report(inquiry, setup, arguments, found, ledger)

@@ -120,7 +120,7 @@ def estimate(
         scores, priced = default_errors(chains, rows, model, law, hac)
     covariance = "sample" + ("" if scores.lag is None else f" HAC (Bartlett lag {int(scores.lag)})")
     if not paper:
-        covariance = f"the larger of the risk-neutral one, from the quotes, and the {covariance} one"
+        covariance = f"risk-neutral, from the quotes, and raised where the {covariance} one is clearly larger"
     choices = {
         "kernel": design.label,
         "rank": int(model.basis.rank),

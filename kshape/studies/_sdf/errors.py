@@ -106,9 +106,8 @@ def default_errors(
     shared, dates = overlap(chains), len(chains.date)
     lag, scorer = _lag(shared, dates, hac), _ScoresAndPayoffs(model, 0.0)
     model, scores = to_host((model, checked_dependence(rows, None, lag).scores(scorer, rows)))
-    if hac is None and lag:  # the overlap is known, so no autoregression need stand in for it
-        whole = scores.covariance / shared.bartlett_share(lag)
-        scores = scores._replace(covariance=whole, autocovariances=None)
+    if scores.lag is not None:
+        scores = scores._replace(covariance=scores.covariance / shared.bartlett_share(int(scores.lag)))
 
     parts, outcomes, probability = priced_payoffs(rows, model.basis, model.root, chains.moneyness, law)
     inflation, penalty = shared.inflation(float(np.mean(jump_kurtosis(law)))), model.whitened_penalty
@@ -121,9 +120,11 @@ def default_errors(
         of_smoothing=np.pad(np.tile(penalty, (2, 2)), (0, size)) / dates,
         to_reciprocal=np.linalg.inv(curvature + penalty + unseen),
     )
+    # The bands of M allow for smoothing. The tests on 1/M do so by their ripples, of which a flat M has none.
+    of_fit = np.pad(penalty, (0, 2 * size))
     # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.
     return scores._replace(
-        under_null=dates * (priced.covariance + priced.of_smoothing),
+        under_null=dates * priced.covariance + of_fit,
         units=None,
         null_law=NullLaw(outcomes[:, columns], probability, dates / inflation[0]),
     ), priced

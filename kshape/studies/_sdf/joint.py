@@ -46,6 +46,8 @@ def _windows(place: Place, constraint: Constraint) -> Windows:
     whole = covered.all(1)
     halves = (covered.sum(1) == _WINDOW_CELLS // 2) & (covered[:, 0] | covered[:, -1])
     whole_share, half_share = constants.WHOLE_RANGE_SHARE[order], constants.HALF_RANGE_SHARE[order]
+    if order == 1 and constraint.sign > 0 and not constraint.turns:
+        whole_share, half_share = constants.SHARES_AGAINST_RISING
     prior = (
         (1 - whole_share - half_share) * windows.prior
         + whole_share * whole
