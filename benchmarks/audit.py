@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 import kshape as ks
 from benchmarks import harness
@@ -165,8 +166,39 @@ def in_time(rho: float, truth: Callable = np.zeros_like) -> Callable[[Rng], tupl
 
 
 def slow_under_white(rng: Rng) -> tuple:
-    noise = rng.standard_normal(2000) + 0.6 * autoregressive(rng, 2000, 0.9)
-    return autoregressive(rng, 2000, 0.8), noise, {"hac": 25}
+    noise = rng.standard_normal(300) + 0.45 * autoregressive(rng, 300, 0.95)
+    return np.arange(300), noise, {"hac": True}
+
+
+def shared_season(rng: Rng) -> tuple:
+    """Its frequency is beyond that of the slow waves."""
+    noise = autoregressive(rng, (100, 4), 0.8).ravel() + 1.5 * rng.standard_normal(400)
+    return np.tile([0, 1, 2, 1], 100) + 0.3 * rng.standard_normal(400), noise, {"hac": True}
+
+
+def slow_field(rng: Rng, count: int) -> Sample:
+    degrees = rng.uniform(-5, 5, (300, 2))
+    root = np.linalg.cholesky(np.exp(-cdist(degrees, degrees) / 1.2))
+    noise = rng.standard_normal((count, 300)) + 0.6 * rng.standard_normal((count, 300)) @ root.T
+    return degrees[:, 0], noise, {"coordinates": degrees}
+
+
+def uneven_beside_controls(rng: Rng, count: int) -> Sample:
+    controls, own = rng.standard_normal((300, 60)), rng.standard_normal(300)
+    return (
+        own + controls[:, :5].sum(1) / 2,
+        own**2 * rng.standard_normal((count, 300)),
+        {"controls": controls},
+    )
+
+
+def skewed_beside_controls(rng: Rng, count: int) -> Sample:
+    return rng.uniform(size=200), skewed(rng, (count, 200)), {"controls": rng.standard_normal((200, 60))}
+
+
+def rare_in_pairs(rng: Rng, count: int) -> Sample:
+    events = 1.0 * (rng.uniform(size=(count, 400)) < 0.05)
+    return rng.uniform(size=400), events, {"clusters": np.arange(400) // 2}
 
 
 def surface(n: int, truth: Callable, noise: float, **options: Any) -> Callable[[Rng], tuple]:
@@ -281,26 +313,42 @@ DESIGNS: dict[str, Design] = {
         "power", partial(weighted, spread=1.0, floor=0.0, fall=0.35)
     ),
     "60 controls on 300 rows": screened("level", many_controls),
+    "60 controls, uneven noise": screened("level", uneven_beside_controls),
+    "60 controls, skewed noise": screened("level", skewed_beside_controls, "positive"),
+    'runs of zeros, against "constant"': screened(
+        "level", curve(200, noise=events(lambda x: 0.15)), "constant"
+    ),
+    "50 rows, noisier far out": screened(
+        "level",
+        curve(
+            50,
+            noise=lambda rng, x, size: (1 + (x > 1.2)) * rng.standard_normal(size),
+            design=lambda rng, n: rng.exponential(size=n) * (np.arange(n) % 2),
+        ),
+    ),
     "noise that grows with a control": screened("level", noisy_control),
     "a control by state": screened("power", partial(by_cluster, clusters=50, controls=1, fall=1.8)),
     "x fixed in 30 clusters": screened("level", partial(by_cluster, clusters=30)),
     "x nearly fixed in 100 clusters": screened("level", partial(by_cluster, clusters=100, jitter=1e-4)),
     "12 controls by cluster": screened("level", partial(by_cluster, clusters=40, controls=12, jitter=0.5)),
     "a fall, unequal clusters": screened("power", unequal),
-    "lognormal pairs at their bound": screened(
-        "level", partial(skewed_clusters, size=2, clusters=200, own=0.0), "positive"
-    ),
+    "a fall, x fixed in 30 clusters": screened("power", partial(by_cluster, clusters=30, fall=1.8)),
+    "rare events in pairs": screened("level", rare_in_pairs, "positive", bound=0.05),
     "lognormal effects at their bound": screened(
         "level", partial(skewed_clusters, size=12, clusters=40, own=2.0), "positive"
     ),
     "short panels": regressed("level", partial(panel, n=500, periods=5, ways=0)),
     "a panel at its bound": regressed("level", partial(panel, n=500, periods=10, ways=1), "positive"),
-    "AR(0.6) in time": regressed("level", in_time(0.6)),
-    "AR(0.9) in time": regressed("level", in_time(0.9), "positive"),
+    "slow noise under white": regressed("level", slow_under_white),
+    "a trend in time": regressed("power", in_time(0.0, lambda t: -0.7 * t)),
+    "a bend in time": regressed("power", in_time(0.0, lambda t: -3 * (t - 0.5) ** 2), "convex"),
+    "a dip in time": regressed("power", in_time(0.0, lambda t: -2 * bump(t, 0.6, 0.035))),
+    "a fall in a series": regressed("power", once(curve(1000, lambda x: -0.35 * x)), hac=True),
+    "x and the noise share a season": regressed("level", shared_season, "constant"),
+    "a slow field under white noise": screened("level", slow_field, count=16),
     "a wave with a fall, in time": regressed(
         "power", in_time(0.0, lambda t: 12 * np.tanh(8 * t - 2) - 1.5 * bump(t, 0.75, 0.05))
     ),
-    "slow noise under white, slow x": regressed("level", slow_under_white, "positive"),
     "sin 5x₂, with little noise": regressed(
         "level", surface(2000, lambda x1, x2: np.sin(5 * x2), 0.05), count=2
     ),
@@ -312,6 +360,10 @@ DESIGNS: dict[str, Design] = {
     "a dip in the 0.97 quantile": regressed(
         "power", once(curve(600, lambda x: -1.3 * bump(x, 0.5, 0.12))), quantile=0.97
     ),
+    "a falling median": regressed("power", once(curve(300, lambda x: -0.65 * x)), quantile=0.5),
+    "a falling median of counts": regressed(
+        "power", once(curve(400, noise=lambda rng, x, size: rng.poisson(3 - x, size))), quantile=0.5
+    ),
     "a median, 50 clusters": regressed(
         "level", once(partial(by_cluster, clusters=50, jitter=0.3)), quantile=0.5
     ),
@@ -322,7 +374,6 @@ DESIGNS: dict[str, Design] = {
         lambda x: 0 * x,
         quantile=0.5,
     ),
-    "persistent portfolios": portfolios(lambda rng: autoregressive(rng, (300, 1), 0.8), hac=4),
     "portfolios on a skewed factor": portfolios(lambda rng: skewed(rng, (120, 1))),
 }
 

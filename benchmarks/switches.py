@@ -69,7 +69,7 @@ def edit(design: str, place: str, old: str, new: str) -> Switch:
 
 
 _NOISE, _ROWS = "_uncertainty.noise:", "_uncertainty.independent_rows:"
-_CLUSTERS, _SERIAL = "_uncertainty.clustered_rows:", "_uncertainty.serial_rows:"
+_JACKKNIFE, _CORRELATED = "_uncertainty.jackknife:", "_uncertainty.correlated_rows:"
 _SPREAD, _STUDY = "_uncertainty.spread:", "studies._regression."
 _SPANS = "_testing.cell_windows:window_spans"
 
@@ -81,7 +81,7 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "`ROWS_PER_CELL`: 8": constant("a narrow fall", "ROWS_PER_CELL", 8),
         "`VALUES_PER_SLOPE`: one slope": constant("a narrow bend", "VALUES_PER_SLOPE", 10**9),
         "fewer slopes under uneven weights": edit(
-            "means of counties", "_regression.design:_slopes", "effective //", "distinct //"
+            "means of counties", "_regression.design:_slopes", "effective //", "layout.distinct //"
         ),
         "several values a bin, for controls that go with x": edit(
             "a control by state", "_regression.cells:cut", "if len(controls) and", "if False and"
@@ -140,11 +140,18 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "the variance that a bound implies": edit(
             "a probability below its bound", "_regression.mean:least_variance", "== 0:", "< 0:"
         ),
-        "variance as a power of the weight": edit(
-            "a fall, inverse-variance weights", _NOISE + "_power_of_weight", "range(3)", "range(0)"
+        "`CLEAR_GAIN`: 0": constant('runs of zeros, against "constant"', "CLEAR_GAIN", 0.0),
+        "a broad window's own degrees of freedom": edit(
+            "50 rows, noisier far out", _ROWS + "RowModel.moments", "contrasts.breadth", "0.0"
         ),
-        "the heavy rows' own power": edit(
-            "means of counties", _NOISE + "_deviations", "layout.mass)", "layout.counts)"
+        "a variance for each class of weights": edit(
+            "a fall, inverse-variance weights",
+            "_uncertainty.weight_classes:deviations",
+            " * factor.take(of_row, -1)",
+            "",
+        ),
+        "the classes' degrees of freedom": edit(
+            "means of counties", _ROWS + "RowModel.heavy_rows", "classes is None", "True"
         ),
         "the leverage of controls": edit(
             "60 controls on 300 rows",
@@ -159,7 +166,16 @@ SWITCHES: dict[str, dict[str, Switch]] = {
             "short panels", "_regression.absorbed:Absorbed.kept", "kept.clip(min=LEAST_KEPT)", "kept**0"
         ),
         "unmixing the squares": edit(
-            "noise that grows with a control", _ROWS + "_unmixed", "squares = squares +", "_ = squares +"
+            "noise that grows with a control",
+            _ROWS + "_unmixed",
+            "squares = squares + quot",
+            "_ = squares + quot",
+        ),
+        "unmixing them through the controls": edit(
+            "60 controls, uneven noise", _ROWS + "_unmixed", "if len(basis)", "if False"
+        ),
+        "the skewness that controls dilute": edit(
+            "60 controls, skewed noise", _NOISE + "cell_noise", "layout.size) ** 1.5", "layout.size) ** 0"
         ),
         "the floor from the controls' own variance": edit(
             "noise that grows with a control",
@@ -170,45 +186,59 @@ SWITCHES: dict[str, dict[str, Switch]] = {
     },
     "clusters": {
         "the misfit in each cluster's part": edit(
-            "x fixed in 30 clusters", _CLUSTERS + "_block_sums", "matrix * misfit", "0 * matrix"
+            "x fixed in 30 clusters", _JACKKNIFE + "_deleting", "matrix * misfit", "0 * matrix"
         ),
+        "the cluster's leverage": edit(
+            "x fixed in 30 clusters", _JACKKNIFE + "_deleting", "parts / kept.clip(min=_ALONE)", "parts"
+        ),
+        "Hansen's adjustment": edit(
+            "a fall, unequal clusters", _JACKKNIFE + "Sums.moments", "self.variance", "self.squares"
+        ),
+        "its degrees of freedom": edit(
+            "x fixed in 30 clusters", _JACKKNIFE + "Sums.moments", "self.df.clip(min=1.0)", "self.df + 29"
+        ),
+        "`AMPLE_UNITS`: 1": constant("a fall, x fixed in 30 clusters", "AMPLE_UNITS", 1.0),
         "the local trend put back": edit(
-            "x nearly fixed in 100 clusters", _CLUSTERS + "_restored", " + influence.local_trend", ""
+            "x nearly fixed in 100 clusters", _JACKKNIFE + "_restored", " + influence.local_trend", ""
         ),
         "the controls' leverage on a cluster": edit(
-            "12 controls by cluster", _CLUSTERS + "_restored", "kept**-0.5 - 1", "0"
+            "12 controls by cluster", _JACKKNIFE + "_restored", "kept**-0.5 - 1", "0"
         ),
-        "the lighter tails of unequal parts": edit(
-            "a fall, unequal clusters", _CLUSTERS + "_of_parts", " / lightness**2", ""
-        ),
-        "the model of shared effects": edit(
-            "lognormal pairs at their bound", "_uncertainty.moments:weaker", "<= xp.abs", "< 0 * xp.abs"
+        "the guard of independent rows": edit(
+            "rare events in pairs", "_uncertainty.moments:weaker", "<= xp.abs", "< 0 * xp.abs"
         ),
         "the effects' skewness": edit(
-            "lognormal effects at their bound", _CLUSTERS + "_SharedEffects.moments", "self.third *", "0 *"
+            "lognormal effects at their bound",
+            "_uncertainty.cluster_skew:Effects.skew",
+            "self.third *",
+            "0 *",
         ),
         "the mean of the fixed effects": edit(
-            "a panel at its bound", _CLUSTERS + "_block", "+ of_effects", ""
+            "a panel at its bound", _JACKKNIFE + "_block", "+ of_effects", ""
         ),
     },
-    "time": {
-        "the autoregression": edit(
-            "AR(0.6) in time",
-            _SERIAL + "SerialRows.assess",
-            "quotient(of(modelled), of(white))",
-            "0 * of(white) + 1",
+    "time and space": {
+        "`HALF_LIFE`: N/200": constant("slow noise under white", "HALF_LIFE", 1 / 200),
+        "`HALF_LIFE`: N/5": constant("a trend in time", "HALF_LIFE", 1 / 5),
+        "`WHITE_SHARE`: 0.99": constant("slow noise under white", "WHITE_SHARE", 0.99),
+        "`WHITE_SHARE`: 0.01": constant("a trend in time", "WHITE_SHARE", 0.01),
+        "`LIMIT_SHARE`: 0.01": constant("slow noise under white", "LIMIT_SHARE", 0.01),
+        "`WHITE_SHARE_OF_SCORES`: 0.01": constant("a fall in a series", "WHITE_SHARE_OF_SCORES", 0.01),
+        "the fast part's own spectrum": constant(
+            "x and the noise share a season", "WHITE_SHARE_OF_SCORES", 1 - 1e-15
         ),
-        "the error of ρ": edit("AR(0.9) in time", _SERIAL + "SerialRows.assess", "** 2 * 2 *", "* 0 *"),
-        "Kendall's bias": edit(
-            "AR(0.9) in time", _SERIAL + "_autoregression", "rho + terms", "rho + 0 * terms"
+        "each window's own signal taken out": edit(
+            "a bend in time", _CORRELATED + "_without_own_signal", "1.001 * white", "1e9 * white"
         ),
-        "`CURVE_TERMS`: a line alone": constant("a wave with a fall, in time", "CURVE_TERMS", (2,)),
-        "the raise to Bartlett's variance": edit(
-            "slow noise under white, slow x",
-            _SERIAL + "SerialRows.assess",
-            "model, of(bartlett)",
-            "model, 0 * of(white)",
+        "smooth terms beyond a line": edit(
+            "a wave with a fall, in time",
+            "_uncertainty.trends:_best_trends",
+            "beyond_line > 0",
+            "beyond_line > 999",
         ),
+        "`LOCAL_TERMS`: none": constant("a dip in time", "LOCAL_TERMS", 0),
+        "`LOCAL_GAIN`: 8": constant("slow noise under white", "LOCAL_GAIN", 8.0),
+        "`MEAN_CORRELATION`: 0.005": constant("a slow field under white noise", "MEAN_CORRELATION", 0.005),
     },
     "the curve": {
         "`UNDERSMOOTHING`: 1": constant("bands, a peak", "UNDERSMOOTHING", 1.0),
@@ -225,12 +255,17 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "the pilot's scale, as a curve": constant(
             "bands, a fanning median", "_SCALE_TERMS", 1, _STUDY + "quantiles"
         ),
+        "one direction to the null": edit(
+            "a falling median", _STUDY + "lobes:_directions_to_null", "if with_ties:", "if True:"
+        ),
+        "spreading ties near their edge": constant(
+            "a falling median of counts", "_NEAR_EDGE", 0.0, _STUDY + "quantiles"
+        ),
         "the allowance for dependence": edit(
             "a median, 50 clusters", _STUDY + "lobes:quantile_findings", ".clip(min=1.0)", " * 0 + 1"
         ),
     },
     "portfolios and fits": {
-        "Bartlett's missing share": constant("persistent portfolios", "MOST_PERSISTENCE", 0.0),
         "Satterthwaite's degrees of freedom": edit(
             "a fit on a grid, flat", _SPREAD + "_satterthwaite", "3 / (fourth", "3 / (0 * fourth"
         ),

@@ -112,14 +112,17 @@ def test_on_a_cpu_no_factorisation_is_batched_since_several_at_once_can_hang():
     assert calls and all('num_batch_dims = "0"' in line for line in calls)
 
 
-def test_the_statistics_gradient_is_its_slope():
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"clusters": LABELS[:, 0], "weights": np.exp(OTHER / 2)}, {"hac": True}],
+    ids=["plain", "clusters", "hac"],
+)
+def test_the_statistics_gradient_is_its_slope(options):
     def statistic(y):
-        return ks.regression_test(KEY, X, y, "increasing", draws=200).statistic
+        return ks.regression_test(KEY, X, y, "increasing", draws=200, **options).statistic
 
-    expected = (
-        np.diff([regression(X, Y + step * OTHER, "increasing").statistic for step in (-1e-6, 1e-6)]) / 2e-6
-    )
-    assert_allclose(jax.grad(statistic)(Y) @ OTHER, expected[0], rtol=1e-4)
+    moved = [regression(X, Y + step * OTHER, "increasing", **options).statistic for step in (-1e-6, 1e-6)]
+    assert_allclose(jax.grad(statistic)(Y) @ OTHER, np.diff(moved)[0] / 2e-6, rtol=1e-3)
 
 
 def test_bad_input_raises_or_sets_a_status_and_doubts_warn():

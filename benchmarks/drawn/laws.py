@@ -112,7 +112,7 @@ def _under_white(slow: Filter, amplitude: float) -> Filter:
 
 
 def spectrum(rng: Rng, periods: int) -> Named[Filter]:
-    """The slowest part has a half-life from half a period up to the default limit, a twentieth of the sample."""
+    """The slowest part has a half-life from half a period up to the default limit of N/20."""
     rho = 0.5 ** (1 / log_uniform(rng, 0.5, periods / 20))
     amplitude, second = log_uniform(rng, 0.1, 1.5), rng.uniform(-0.6, 0.6)
     season, overlap = one_of(rng, (4, 7, 12)), round(log_uniform(rng, 2, periods / 12))

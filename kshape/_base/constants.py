@@ -25,7 +25,7 @@ BUMP_SHARE = 0.62
 ARM_SHARE = 0.95
 ARM_SHARE_OF_NULL = 0.02
 
-# A window keeps all of its prior if this many clusters or heavy rows carry it, and else the square of their share.
+# A window keeps its prior if this many clusters or heavy rows carry it, and else the square of their share.
 AMPLE_UNITS = 10.0
 
 # Windows on a grid. Single points get this share of the prior, so that any violation is found in the end.
@@ -65,15 +65,15 @@ HIDDEN_SKEWNESS = 1.0
 
 # Correlation in time and in space. Rows are summed in this many patches, which carry this many waves.
 PATCHES, WAVES = 256, 96
-# The default limits: a half-life as a share of the sample, and a radius by the mean correlation that it gives.
+# The default limits: a half-life as a share of the sample, and a radius by the rows' mean correlation.
 # Slower noise is the curve. A longer limit costs power, since the slowest waves then have fewer like them.
 HALF_LIFE = 1 / 20
 MEAN_CORRELATION = 0.08
 # The prior of the spectra: the share of white noise, and of the rest the share at the limit. It is close to
 # the one that finds a trend most often while every spectrum within the limit keeps the level.
 WHITE_SHARE, LIMIT_SHARE = 0.57, 0.6
-# Scores of the part of a contrast that is off the slow waves are seldom persistent: x and the noise must share
-# a season for that.
+# Scores of the part of a contrast that is off the slow waves are seldom persistent: x and the noise must
+# share a season for that.
 WHITE_SHARE_OF_SCORES = 0.9
 # Slow noise is measured about a curve with up to this many steps and bumps. Each must lower the deviance by
 # an amount that the best of them reaches in slow noise about once in fifty samples.

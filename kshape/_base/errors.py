@@ -97,6 +97,7 @@ class Caution(IntFlag):
     SPATIAL_REACH = 4096
     UNIT_DEPENDENCE = 8192
     SHARED_X = 16384
+    THIN_SUPPORT = 32768
 
     @property
     def message(self) -> str:
@@ -127,9 +128,14 @@ _ROUGH = "the p-value is a rough guide"
 _DOUBTS = {
     Caution.FEW_CLUSTERS: ("With only {} clusters, " + _ROUGH, ".0f", "a few"),
     Caution.DOMINANT_CLUSTER: ("One dominant cluster holds {} of the sample, so " + _ROUGH, ".0%", "much"),
+    Caution.THIN_SUPPORT: (
+        "Every window rests on about {} clusters or heavy rows at most, so the test can show little",
+        ".0f",
+        "three",
+    ),
     Caution.UNIT_ROOT: (
-        "The noise may be more persistent than half_life allows, or near a unit root, and the test would then "
-        "reject too often. Raise half_life, or test the differences. A sharp bend of the curve looks the same",
+        "The noise may be more persistent than half_life allows, or near a unit root, and the test would "
+        "then reject too often. Raise half_life, or test the differences. A rough curve looks the same",
         "",
         "",
     ),
@@ -146,7 +152,7 @@ _DOUBTS = {
         "0.04 or more",
     ),
     Caution.SHARED_X: (
-        "The means of {outcome} at neighbouring values of x scatter more than independent rows can explain. "
+        "The means of {outcome} at neighbouring values of x scatter more than their errors allow. "
         "If rows that share a value of x share more, as in one state, the test will reject too often: give "
         "those groups as clusters",
         "",

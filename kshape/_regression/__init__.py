@@ -15,7 +15,7 @@ from kshape._regression.curve import (
     tuned_curve,
 )
 from kshape._regression.design import Design, Rows, make_design
-from kshape._regression.doubts import outcome_doubts
+from kshape._regression.doubts import outcome_doubts, thin_support
 from kshape._regression.mean import Outcome, least_variance, mean_outcome
 from kshape._regression.partialled import Partialled
 from kshape._regression.pure import MIN_ROWS, regression_test
@@ -48,6 +48,7 @@ __all__ = [
     "most_bins",
     "outcome_doubts",
     "regression_test",
+    "thin_support",
     "tuned_curve",
     "window_evidence",
 ]

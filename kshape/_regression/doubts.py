@@ -5,10 +5,17 @@ from jaxtyping import Float
 from kshape._base.arrays import Array, array_module, quotient
 from kshape._base.errors import Caution, Doubt
 from kshape._regression.design import Design
-from kshape._testing import Question
+from kshape._testing import Evidence, Question
 
 _FEW_EVENTS, _FEW_WEIGHTED_ROWS = 10, 20
 _DOMINANT_ROW, _ROWS_TO_JUDGE_TAILS = 0.5, 30
+_FEWEST_DF = 2.5
+
+
+def thin_support(evidence: Evidence) -> Doubt:
+    """A sample may have many clusters, and yet only a few on one side of every window."""
+    most = array_module(evidence).where(evidence.prior > 0, evidence.units, 0.0).max(-1)
+    return Doubt(Caution.THIN_SUPPORT, most < _FEWEST_DF, most + 1)
 
 
 def outcome_doubts(question: Question, design: Design, y: Float[Array, "... rows"]) -> list[Doubt]:

@@ -16,7 +16,7 @@ from kshape._fitting import report_cautions
 from kshape._regression.cells import Cells, Slabs, cut, most_bins
 from kshape._regression.curve import claimed_bins, make_smoother, tuned_curve
 from kshape._regression.design import Design, Rows, make_design
-from kshape._regression.doubts import outcome_doubts
+from kshape._regression.doubts import outcome_doubts, thin_support
 from kshape._regression.mean import least_variance, mean_outcome
 from kshape._regression.weighing import window_evidence
 from kshape._regression.windows import CellWindows, cell_windows_of
@@ -115,13 +115,14 @@ def _test(question: Question, data: _Data, dependence: Dependence) -> Regression
     cells, windows = design.cells, cell_windows_of(design, question.constraints)
     outcome = mean_outcome(design, data.y, least_variance(question, data.y))
     assessment = dependence.assess(outcome.influence)
-    verdict = pooled_verdict(question, window_evidence(question, cells, windows, outcome, assessment))
+    evidence = window_evidence(question, cells, windows, outcome, assessment)
+    verdict = pooled_verdict(question, evidence)
 
     curve = tuned_curve(design, make_smoother(design), outcome, assessment)
     of_order = {order: curve.at_centres(order) for order in {own.order for own in question.constraints}}
     derivatives = [of_order[own.order] for own in question.constraints]
     reverse = reverse_pvalue(question, derivatives, curve.floors, claimed_bins(question, cells))
-    doubts = assessment.doubts + outcome_doubts(question, design, data.y)
+    doubts = [*assessment.doubts, *outcome_doubts(question, design, data.y), thin_support(evidence)]
     status = _status(question, data, windows, doubts, verdict)
     reported = partial(nan_unless, status == Status.OK)
     return RegressionTest(  # type: ignore[call-arg]
@@ -195,8 +196,8 @@ def regression_test(
     """Test the null that E[y | x] has `shape`. It is the default test of `studies.regression`.
 
     It works under `jit`, `vmap`, `shard_map` and `grad`, where `shape`, `hac`, `half_life` and `draws` are
-    static. The result's `theta` is the tested derivative at the points in its attribute `grid`. Their number depends on
-    N alone, so the last is repeated where x has few values.
+    static. The result's `theta` is the tested derivative at the points in its attribute `grid`. Their
+    number depends on N alone, so the last is repeated where x has few values.
 
     Args:
         x, y: (N,).

@@ -68,6 +68,6 @@ def window_evidence(
     unit = outcome.unit * cells.unit ** (-1.0 * windows.order)
     floor = outcome.rounding / outcome.unit * unit * without_gradient(xp.abs(windows.matrix).sum(1))
     moments, root = errors.moments.scaled(unit), matrix_root(errors.covariance)
-    # A window that a few clusters or rows carry can show next to nothing, so it yields its prior to the others.
+    # A window that a few clusters or rows carry can show next to nothing, so it yields its prior.
     prior = windows.prior * xp.minimum(without_gradient(errors.units) / constants.AMPLE_UNITS, 1.0) ** 2
-    return Evidence(slack * unit, moments, prior, windows.matrix, root, floor)
+    return Evidence(slack * unit, moments, prior, windows.matrix, root, floor, errors.units)

@@ -28,6 +28,7 @@ class Evidence(NamedTuple):
     loadings: Float[Array, "n k"]
     root: Float[Array, "... k normals"] | None  # they are drawn as loadings @ root @ normals
     floor: Scalar = 0.0
+    units: Scalar = np.inf  # how many clusters or heavy rows carry each, in degrees of freedom
 
     @property
     def z(self) -> Float[Array, "... n"]:

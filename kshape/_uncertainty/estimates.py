@@ -70,7 +70,7 @@ class Scores(NamedTuple):
     @property
     def for_draws(self) -> Float[Array, "k k"]:
         """What the correlations of simulated errors come from."""
-        added = self.under_null, self.correlation and self.correlation.covariance
+        added = self.under_null, None if self.correlation is None else self.correlation.covariance
         return sum((own for own in added if own is not None), self.covariance)
 
     def selected(self, which: slice | Bool[np.ndarray, " k"]) -> "Scores":

@@ -78,7 +78,7 @@ def _unmixed(estimator: Estimator, squares: Float[Array, "... rows"]) -> Float[A
     """Each residual holds some of the other rows' noise, which matters where their variances differ.
 
     In a cell or a level of T rows that is 1/(T − 1) of their mean variance (Stock and Watson). Through the
-    controls it goes by the squared hat matrix (Cattaneo, Jansson and Newey), which one step of Jacobi's undoes.
+    controls it goes by the squared hat matrix (Cattaneo, Jansson and Newey), which a Jacobi step undoes.
     """
     layout, basis = estimator.layout, estimator.basis
     if len(basis):

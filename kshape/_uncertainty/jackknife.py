@@ -79,7 +79,7 @@ class Sums(NamedTuple):
 def sums_of(block: Deletions) -> Sums:
     exposed = block.exposure * block.exposure
     summed = block.moves * block.moves, exposed, exposed * block.exposure, block.inflated, block.inflated**2
-    return Sums(*(own.sum(-2) for own in summed), covariance=block.errors.mT @ block.errors)
+    return Sums._make([*(own.sum(-2) for own in summed), block.errors.mT @ block.errors])
 
 
 def _restored(influence: Influence, way: Way) -> Float[Array, "... rows"]:

@@ -20,6 +20,8 @@ from kshape._uncertainty.moments import quadratic_forms
 from kshape._uncertainty.scorers import RowTerms, Scorer
 from kshape._uncertainty.spectra import Variance, Waves, presses_on_limit, slow_variance, variance_of_sum
 
+_broadcasting = jax.numpy_rank_promotion("allow")
+
 
 def _relative(loadings: Float[Array, "n k"], gram: Float[Array, "k k"], amplitudes: Array) -> Array:
     """Each estimate's amplitudes, in units of the error that it would have with independent rows."""
@@ -36,11 +38,13 @@ class _OfScores(NamedTuple):
         slowest = self.amplitudes * (self.waves.lower_half() & (np.arange(len(self.amplitudes)) > 0))[:, None]
         return slowest.T @ slowest / (self.waves.lower_half().sum() * self.waves.sizes.sum())
 
+    @_broadcasting
     def inflation(
         self, loadings: Float[Array, "n k"], white_share: float = constants.WHITE_SHARE
     ) -> Variance:
         return variance_of_sum(self.waves, _relative(loadings, self.gram, self.amplitudes), white_share)
 
+    @_broadcasting
     def pressure(self, loading: Float[Array, " k"]) -> Scalar:
         free = 1.0 * (self.waves.present & (np.arange(len(self.amplitudes)) > 0))
         return presses_on_limit(
@@ -59,12 +63,14 @@ class _OfResiduals(NamedTuple):
     def covariance(self) -> Float[Array, "k k"]:
         return self.fast.covariance
 
+    @_broadcasting
     def inflation(self, loadings: Float[Array, "n k"]) -> Variance:
         slow = slow_variance(
             self.fast.waves, _relative(loadings, self.gram, self.design), self.noise, self.kept
         )
         return slow.plus(self.fast.inflation(loadings, constants.WHITE_SHARE_OF_SCORES))
 
+    @_broadcasting
     def pressure(self, loading: Float[Array, " k"]) -> Scalar:
         return presses_on_limit(self.fast.waves, self.noise, self.kept)
 
@@ -100,6 +106,7 @@ def _of_scores(waves: Waves, in_patches: Float[Array, "patches k"], gram: Float[
 
 
 @jit_unless_on_host
+@_broadcasting
 def _of_residuals(waves: Waves, found: _Totals, penalty: Float[Array, "k k"]) -> _OfResiduals:
     size, (scores, design, residuals, _) = waves.sizes.sum(), found.in_patches
     slow, noise = waves.basis @ design, waves.basis @ residuals
@@ -115,7 +122,7 @@ def _of_residuals(waves: Waves, found: _Totals, penalty: Float[Array, "k k"]) ->
 class LongRun:
     """It takes two passes."""
 
-    patch: Int[np.ndarray, " rows"]
+    patch: Int[Array, " rows"]
     waves: Waves
 
     def scores(self, scorer: Scorer, rows: Rows) -> Scores:

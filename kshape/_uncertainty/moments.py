@@ -12,6 +12,7 @@ from kshape._uncertainty.skewness import Skew, beyond_chance, unskewed
 
 INFINITE_DF = 1e9
 _BAND_Z = 3.0  # about the critical value of a band
+_MOST_SKEWING = 5.0
 _UNDERFLOW = 1e-112
 
 
@@ -57,12 +58,14 @@ class WindowMoments(NamedTuple):
     def correlated(
         self, inflation: Float[Array, "... n"], inverse_df: Float[Array, "... n"]
     ) -> "WindowMoments":
-        """With the variance inflated by a correlation, which leaves that many times fewer rows to skew it."""
+        """With the variance inflated by a correlation, which leaves that many times fewer rows to skew it.
+
+        That is a rough rule, so it is bounded, and skewness then only weakens evidence.
+        """
         factor, df = root_or_zero(inflation), (1 / (1 / self.df + inverse_df)).clip(min=1.0)
-        gamma, rho = (own * factor.clip(min=1.0) for own in self.skew[:2])
-        return WindowMoments(
-            self.std_error * factor, df, self.skew._replace(gamma=gamma, rho=rho), self.earlier
-        )
+        gamma, rho = (own * factor.clip(1.0, _MOST_SKEWING) for own in self.skew[:2])
+        skew = Skew(gamma, rho, self.skew.margin, trust=0.0)
+        return WindowMoments(self.std_error * factor, df, skew, self.earlier)
 
     def z_scores(self, estimate: Float[Array, "... n"], floor: Scalar = 0.0) -> Float[Array, "... n"]:
         xp, t = array_module(self, estimate), t_ratios(estimate, self.std_error, floor)

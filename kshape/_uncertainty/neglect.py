@@ -47,7 +47,7 @@ def serial_doubt(influence: Influence) -> Doubt:
 
 
 def _among_neighbours(residuals: np.ndarray, unit: np.ndarray, order: Int[np.ndarray, " rows"]) -> float:
-    """The correlation of a unit's neighbours in `order`, beyond that of any two of its rows; 0 if by chance."""
+    """The correlation of a unit's neighbours in `order`, less that of any two of its rows; 0 if unclear."""
     rows, sums, squares = (np.bincount(unit, own) for own in (None, residuals, residuals**2))
     of_any_pair = quotient(sums**2 - squares, rows * (rows - 1.0))
     ordered, unit = residuals[order], unit[order]

@@ -39,7 +39,7 @@ class Scorer(Protocol):
 
     @property
     def penalty(self) -> Float[Array, "k k"] | None:
-        """That of a least-squares fit, whitened. Other scores are no design times a residual, and have None."""
+        """That of a least-squares fit, whitened. None for scores that are no design times a residual."""
 
     def zeros(self, rows: int) -> RowTerms: ...
 

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
-from kshape._base.arrays import Array, Scalar, array_module, quotient
+from kshape._base.arrays import Array, array_module, quotient
+from kshape._uncertainty.skewness import beyond_chance
 
 # The family: white noise, plus a slow part that is so many times as strong at the slowest wave, and whose
 # correlation halves within such a multiple of the limit. The multiples above 1 serve only to warn.
@@ -54,6 +55,15 @@ class Variance(NamedTuple):
     def plus(self, other: "Variance") -> "Variance":
         return Variance(self.value + other.value, self.error + other.error)
 
+    def times(self, factor: Float[Array, " n"]) -> "Variance":
+        return Variance(self.value * factor, self.error * factor**2)
+
+    def unless_low_by_chance(self) -> "Variance":
+        """For a ratio that independent rows put at 1. With rare events, a low one feigns evidence."""
+        xp = array_module(self)
+        shortfall = xp.log(self.value.clip(1e-100, 1.0))
+        return self.times(xp.exp(beyond_chance(shortfall, 2 * constants.DOUBT * self.inverse_df) - shortfall))
+
     @property
     def inverse_df(self) -> Float[Array, " n"]:
         return quotient(self.error, 2 * self.value**2)
@@ -74,7 +84,7 @@ def log_likelihoods(
     squares: Float[Array, "... waves"],
     counts: Float[Array, "... waves"],
 ) -> tuple[Float[Array, "... family"], Float[Array, "... family"]]:
-    """Whittle's, where each amplitude has `counts` degrees of freedom; and the best scale of each spectrum."""
+    """Whittle's, where the amplitudes have `counts` degrees of freedom; and each spectrum's best scale."""
     xp, df = array_module(spectra, squares), counts.sum(-1, keepdims=True)
     scale = quotient(squares @ (1 / spectra).T, df) + _TINY
     return -(counts @ xp.log(spectra).T + df * xp.log(scale)) / 2, scale
@@ -119,7 +129,7 @@ def slow_variance(
 
 
 def variance_of_sum(waves: Waves, amplitudes: Float[Array, "n waves"], white_share: float) -> Variance:
-    """Of the sum of each of n series, over the number of rows. That is the first wave's, which is not free."""
+    """Of the sum of each of n series, over the number of rows. It is that of the constant wave."""
     number = np.arange(amplitudes.shape[-1])
     kept = 1.0 * ((number > 0) & (number <= _FITTED_BANDS * _BAND) & waves.present)
     return _inferred(waves, 1.0 * (number == 0), amplitudes**2 * kept, kept, white_share)
@@ -127,8 +137,8 @@ def variance_of_sum(waves: Waves, amplitudes: Float[Array, "n waves"], white_sha
 
 def presses_on_limit(
     waves: Waves, amplitudes: Float[Array, "... waves"], kept: Float[Array, " waves"]
-) -> Scalar:
-    """Above 1 if a reach beyond the limit fits better than half of the limit, and clearly better than less."""
+) -> Array:
+    """Above 1 if a reach beyond the limit fits better than half the limit, and far better than less."""
     xp, fitted = array_module(waves, amplitudes), _bands(kept) < _FITTED_BANDS
     fit, _ = log_likelihoods(waves.spectra, amplitudes**2 * fitted, kept * fitted)
     likelihood = xp.exp(fit - fit.max(-1, keepdims=True))

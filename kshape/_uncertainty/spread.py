@@ -71,7 +71,9 @@ def _floored(
     if scores.null_law is not None:
         known = WindowMoments(root_or_zero(floor), np.full(len(floor), INFINITE_DF), NO_SKEW)
         found, own_share = raised(known, own.value, own.df)
-        return _Variance(found.std_error**2, found.df, _null_skew(scores.null_law, loadings, own_share > 0))
+        return _Variance(
+            found.std_error**2, found.df, _null_skew(scores.null_law, loadings, np.asarray(own_share) > 0)
+        )
     independent = scores.of_fit & (scores.n_units == scores.n_obs) & (scores.lag is None)
     larger = xp.maximum(own.value, floor)
     unit = xp.maximum(larger, 1e-140)

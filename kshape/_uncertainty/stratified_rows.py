@@ -30,10 +30,6 @@ class StratifiedRows:
         # A stratum's lone unit has none to differ from. It is compared with the curve, which is cautious.
         self.centring = quotient(1.0, self.units - 1.0)
 
-    @property
-    def lone_units(self) -> int:
-        return int(np.sum(self.units == 1))
-
     def _summary(
         self, block: Deletions
     ) -> tuple[Sums, Float[Array, "... n strata"], Float[Array, "... cells strata"]]:
@@ -43,7 +39,8 @@ class StratifiedRows:
         raised = np.sqrt(1 + self.centring[stratum])[:, None]
         sums = sums_of(block._replace(moves=raised * block.moves, errors=raised * block.errors))
         sums = sums._replace(inflated_squares=((raised * block.inflated) ** 2).sum(-2))
-        return sums, *(totals(own.mT, stratum, len(self.units)) for own in (block.moves, block.errors))
+        moves, errors = (totals(own.mT, stratum, len(self.units)) for own in (block.moves, block.errors))
+        return sums, moves, errors
 
     def _within_strata(self, influence: Influence) -> Influence:
         layout, count = influence.estimator.layout, len(self.units)
@@ -67,6 +64,8 @@ class StratifiedRows:
             )
 
         text = f"a survey's, with {self.way.capacity:,} units clustered in {len(self.units):,} strata"
+        if lone := np.sum(self.units == 1):
+            text += f", of which {lone:,} hold one unit and are not centred"
         return Assessment(errors, lambda: text, cluster_doubts(influence.estimator.layout, self.way))
 
     def of_scores(self, rows: int, *, printed: bool) -> list[ScoreDependence]:

@@ -5,13 +5,14 @@ curve is a line and as many further terms as Schwarz's criterion takes, with the
 spectrum of the family. Steps and bumps get terms of their own, since they would pass for slow noise too.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._base import constants
-from kshape._base.arrays import Array, Scalar, array_module, on_host, quotient, root_or_zero, totals
+from kshape._base.arrays import Array, array_module, on_host, quotient, root_or_zero, totals
 from kshape._base.linalg import whitening
 from kshape._base.loops import fori_loop
 from kshape._uncertainty.influence import Influence, Layout
@@ -47,6 +48,8 @@ class Series(NamedTuple):
 
     waves: Waves
     size: int | Array
+    deviation: Float[Array, " rows"]
+    values: Float[Array, " rows"]
     precision: Float[Array, " cells"]  # the squared length of each cell's dummy
     means: Float[Array, " cells"]
     of_cells: Float[Array, "cells waves"]  # the dummies' amplitudes
@@ -56,11 +59,10 @@ class Series(NamedTuple):
     squares: Float[Array, ""]
 
 
-def series_of(
-    influence: Influence, outcome: Array, deviation: Array, patch: Int[Array, " rows"], waves: Waves
-) -> Series:
+def series_of(influence: Influence, deviation: Array, patch: Int[Array, " rows"], waves: Waves) -> Series:
     estimator, layout, patches = influence.estimator, influence.estimator.layout, len(waves.sizes)
     cells, weight = len(layout.x), layout.counts / deviation
+    outcome = influence.residuals + influence.local_trend + layout.of_rows(influence.means)
     precision = layout.total(weight / deviation)
     in_patches = totals(weight, patch * cells + layout.cell, patches * cells).reshape(patches, cells)
     of_controls = totals(layout.mass**0.5 * estimator.basis, patch, patches) @ waves.basis.T
@@ -69,6 +71,8 @@ def series_of(
     return Series(
         waves=waves,
         size=layout.size,
+        deviation=deviation,
+        values=outcome / deviation,
         precision=precision,
         means=quotient(layout.total(weight * outcome / deviation), precision),
         of_cells=of_cells,
@@ -94,7 +98,7 @@ class Trend(NamedTuple):
     kept: Float[Array, " waves"]  # the share of each wave's variance that is left in them
 
 
-def _best_trends(series: Series, local: Array, smooth: Array, line: int) -> tuple[Trend, Trend]:
+def _best_trends(series: Series, smooth: Array, line: int, local: Array) -> tuple[Trend, Trend]:
     """With the `local` terms, the first `line` of the `smooth` ones, and the best number of the others: if
     the noise is within the limit, and if it need not be."""
     xp = array_module(series, local)
@@ -104,8 +108,13 @@ def _best_trends(series: Series, local: Array, smooth: Array, line: int) -> tupl
     amplitudes = series.amplitudes - (coef[:, None] * of_terms).cumsum(0)
     kept = (series.kept - (of_terms**2).cumsum(0)).clip(min=0.0)
     beyond_line = np.arange(len(terms)) + 1 - len(local) - line
-    allowed = (beyond_line == 0) | ((beyond_line > 0) & (kept.sum(1) >= series.waves.present.sum() / 2))
-    penalty = xp.where(allowed, xp.log(series.size) * (terms**2 @ series.precision).cumsum(), np.inf)
+    # Half of the waves and half of the cells must be left to show the noise.
+    rank = (terms**2 @ series.precision).cumsum()
+    affordable = (2 * kept.sum(1) >= series.waves.present.sum()) & (
+        2 * rank < (series.precision > 0).sum() + 1.5
+    )
+    allowed = (beyond_line == 0) | ((beyond_line > 0) & affordable)
+    penalty = xp.where(allowed, xp.log(series.size) * rank, np.inf)
     deviances = _deviances(series, amplitudes, (coef**2).cumsum())
 
     def best(deviances: Float[Array, "terms family"]) -> Trend:
@@ -128,29 +137,25 @@ def _best_local_term(series: Series, trend: Trend, candidates: Array) -> Float[A
     return candidates[gain.argmax()] * (gain.max() > constants.LOCAL_GAIN)
 
 
-def fitted_trend(series: Series, layout: Layout) -> tuple[Trend, Scalar]:
+def fitted_trend(series: Series, layout: Layout) -> tuple[Trend, Array]:
     """And how hard the noise presses on the limit. A curve could pass noise beyond the limit off as its own,
     so that is judged with no limit assumed."""
     xp, cells = array_module(series), len(layout.x)
-    smooth, candidates = smooth_terms(layout, cells // layout.slabs), _local_terms(layout)
+    smooth, candidates = smooth_terms(layout, cells // layout.slabs // 2 + 1), _local_terms(layout)
     local = xp.zeros((constants.LOCAL_TERMS, cells))
 
-    def trends(local: Array) -> tuple[Trend, Trend]:
-        return _best_trends(series, local, smooth, 2 * layout.slabs)
+    def with_next(number: int | Array, local: Array, unlimited: Trend) -> Array:
+        new = _best_local_term(series, unlimited, candidates)
+        return local + (np.arange(len(local)) == number)[:, None] * new
 
-    def with_next(
-        number: int | Array, state: tuple[Array, tuple[Trend, Trend]]
-    ) -> tuple[Array, tuple[Trend, Trend]]:
-        new = _best_local_term(series, state[1][1], candidates)
-        local = state[0] + (np.arange(len(state[0])) == number)[:, None] * new
-        return state if on_host(new) and not new.any() else (local, trends(local))
-
-    state = local, trends(local)
-    if on_host(series):
-        for number in range(len(local)):
-            if state is (state := with_next(number, state)):
-                break
-    else:
-        state = fori_loop(len(local), with_next, state)
-    limited, unlimited = state[1]
+    trends = partial(_best_trends, series, smooth, 2 * layout.slabs)
+    if not on_host(series):
+        local = fori_loop(len(local), lambda number, own: with_next(number, own, trends(own)[1]), local)
+    limited, unlimited = trends(local)
+    for number in range(
+        len(local) if on_host(series) else 0
+    ):  # which can stop at the first that is not taken
+        if not (local := with_next(number, local, unlimited))[number].any():
+            break
+        limited, unlimited = trends(local)
     return limited, presses_on_limit(series.waves, unlimited.amplitudes, unlimited.kept)

@@ -19,7 +19,7 @@ class WeightClasses(NamedTuple):
     df: Float[Array, "... classes"]
 
     def contrast_df(self, squares: Float[Array, "... n cells"], variance: Float[Array, "... cells"]) -> Array:
-        """Satterthwaite's, for contrasts with these squares. The classes' common error is counted elsewhere."""
+        """Satterthwaite's, for contrasts with these squares. The classes' common error counts elsewhere."""
         parts = squares @ (variance[..., None] * self.shares)
         shares = quotient(parts, parts.sum(-1, keepdims=True))
         # The square of an estimated share is too large by 2/df.

@@ -17,6 +17,7 @@ from kshape._regression import (
     least_variance,
     make_smoother,
     mean_outcome,
+    thin_support,
     tuned_curve,
     window_evidence,
 )
@@ -134,6 +135,7 @@ def judge(question: Question, analysis: Analysis, notes: Notes) -> Judgement:
     windows = usable_windows(question, curve.design, sample, analysis.region.axis)
     evidence = window_evidence(question, cells, windows, curve.outcome, curve.assessment)
     claims = window_claims(question, cells, windows)
+    notes.warn_of([thin_support(evidence)])
     if sample.quantile is None:
         starts = [np.asarray(cells.ends.low)] * len(analysis.lines)
         findings = judge_evidence(question, evidence, claims, starts)
@@ -145,7 +147,7 @@ def judge(question: Question, analysis: Analysis, notes: Notes) -> Judgement:
             verdict = quantile_findings(question, exact, curve, windows, evidence, claims).verdict
             if verdict.pvalue >= question.alpha:
                 notes.warn(
-                    "The rejection is of the interpolated quantile alone. The data do not show that the exact "
-                    f"quantile of {sample.response} passes from one value to another."
+                    "The rejection is of the interpolated quantile alone. The data do not show that the "
+                    f"exact quantile of {sample.response} passes from one value to another."
                 )
     return Judgement(findings.verdict, findings.violations, findings)

@@ -20,6 +20,7 @@ from kshape._regression import (
     make_smoother,
     mean_outcome,
     outcome_doubts,
+    thin_support,
     tuned_curve,
     window_evidence,
 )
@@ -117,7 +118,7 @@ def _tested(
     strongest, fails = z.argmin(-1), np.where((z.min(-1) < 0) & (not question.turns), 1.0, np.nan)
     low, high = cells.ends.low[windows.first[strongest]], cells.ends.high[windows.last[strongest]]
     results = Results(*map(np.atleast_1d, (*found, reverse, fails * low, fails * high)))
-    return results, assessment.doubts + outcome_doubts(question, design, y)
+    return results, [*assessment.doubts, *outcome_doubts(question, design, y), thin_support(evidence)]
 
 
 def tested_batches(
