@@ -59,10 +59,11 @@ def test_unequal_clusters_get_the_jackknife_less_its_excess(rng):
 
         return np.array([difference(cluster != own) for own in range(25)]) - difference(cluster >= 0)
 
-    excess = np.sum(moves(np.eye(len(x))) ** 2) / (1 / x.sum() + 1 / (~x).sum())  # if rows were independent
+    covariance = moves(np.eye(len(x))) @ moves(np.eye(len(x))).T  # of the moves, if rows were independent
+    excess = covariance.trace() / (1 / x.sum() + 1 / (~x).sum())
     window = only_window(x, y, clusters=cluster)
     assert_allclose(window.estimate / window.t_clustered, np.sqrt(np.sum(moves(y) ** 2) / excess))
-    assert 2 < window.df < 10
+    assert_allclose(window.df, covariance.trace() ** 2 / np.sum(covariance**2), rtol=0.15)
 
 
 @quiet

@@ -146,3 +146,9 @@ def test_real_probes_in_rows_rank_as_a_test_of_their_trend_does(shared, capsys):
     found, table = json.loads(capsys.readouterr().out)["tables"]["outcomes"], np.genfromtxt(path)[:, 1:]
     trends = [stats.linregress(table[0], probe).pvalue for probe in table[1:]]
     assert len(found["pvalue"]) == 1000 and stats.spearmanr(found["pvalue"], trends).statistic > 0.5
+
+
+def test_an_empty_header_cell_is_named_as_the_cause(tmp_path, capsys):
+    (tmp_path / "probes.csv").write_text("probe,0,,2\na,1,2,3\nb,2,3,4\n")
+    assert main(["screen", str(tmp_path / "probes.csv"), "--shape", "increasing", "--no-cache"]) != 0
+    assert "'' is no number" in capsys.readouterr().err

@@ -25,11 +25,7 @@ from kshape._uncertainty.noise import Noise
 from kshape._uncertainty.periods import Persistence, patch_of
 from kshape._uncertainty.places import Map, default_radius, waves_in_space
 from kshape._uncertainty.serial import Serial
-from kshape._uncertainty.spectra import (
-    Waves,
-    slow_variance,
-    variance_of_sum,
-)
+from kshape._uncertainty.spectra import Waves, slow_variance, variance_of_sum
 from kshape._uncertainty.trends import Series, Trend, fitted_trend, series_of
 
 
@@ -89,10 +85,8 @@ def _assessed(
     series = series_of(influence, deviation, patch, waves)
     trend, pressure = fitted_trend(series, layout)
     slow = waves.basis @ estimator.parts(deviation, patch, len(waves.sizes))  # each cell's loadings
-    fast, independent = (
-        _fast_part(influence, series, trend, patch, slow),
-        estimator.sandwich(deviation**2),
-    )
+    fast = _fast_part(influence, series, trend, patch, slow)
+    independent = estimator.sandwich(deviation**2)
     spectrum = slow_variance(waves, np.eye(len(slow)), trend.amplitudes, trend.kept).value
     covariance = slow.T * spectrum @ slow + fast.power * (independent - slow.T @ slow)
 
@@ -102,9 +96,8 @@ def _assessed(
         amplitudes, kept = _without_own_signal(series, trend, matrix, loadings, white)
         of_slow = slow_variance(waves, quotient(loadings, root_or_zero(white)[:, None]), amplitudes, kept)
         # Relative to the same rows' own variance, so that the luck of a few rows cancels.
-        relative = quotient(
-            matrix @ fast.amplitudes.T, root_or_zero(quadratic_forms(matrix, fast.own))[:, None]
-        )
+        own_error = root_or_zero(quadratic_forms(matrix, fast.own))
+        relative = quotient(matrix @ fast.amplitudes.T, own_error[:, None])
         ratio = variance_of_sum(waves, relative, constants.WHITE_SHARE_OF_SCORES).unless_low_by_chance()
         of_fast = ratio.times(fast.power * (1 - quotient((loadings**2).sum(1), white)).clip(min=0.0))
         inflation, own = of_slow.plus(of_fast), rows.moments(contrasts)
@@ -147,9 +140,8 @@ class SpatialRows:
         self.waves = waves_in_space(places, self.radius)
 
     def assess(self, influence: Influence) -> Assessment:
-        text = (
-            f"spatial, of any form, if correlations halve within {float(f'{self.radius:.3g}'):,g} km (radius)"
-        )
+        radius = float(f"{self.radius:.3g}")
+        text = f"spatial, of any form, if correlations halve within {radius:,g} km (radius)"
         return _assessed(influence, self.patch, self.waves, Caution.SPATIAL_REACH, lambda: text)
 
     def of_scores(self, rows: int, *, printed: bool) -> list[ScoreDependence]:

@@ -46,9 +46,7 @@ class Deletions(NamedTuple):
     start: int | Array  # the code of the first
     moves: Float[Array, "... clusters n"]
     exposure: Float[Array, "... clusters n"]  # what an effect of 1 on all its rows would add
-    inflated: Float[
-        Array, "... clusters n"
-    ]  # its expected squared move over the variance, for independent rows
+    inflated: Float[Array, "... clusters n"]  # its squared move over the variance, if rows were independent
     errors: Float[Array, "... clusters cells"]  # its part in the error of each cell's mean
 
 
