@@ -17,9 +17,11 @@ from kshape._uncertainty import (
     NO_SKEW,
     Estimates,
     Independent,
+    Persistence,
     Scores,
     Serial,
     WindowMoments,
+    chosen_dependence,
     series_scores,
     simulation,
     spread,
@@ -119,10 +121,10 @@ def test_a_variance_that_rests_on_few_rows_has_few_degrees_of_freedom(rng):
 
 
 def test_the_long_run_variance_of_an_autoregression_is_not_cut_short(rng):
-    series = lfilter([1], [1, -0.8], rng.normal(size=(100_000, 1)), axis=0)
-    assert_allclose(
-        spread(series_scores(series, Serial(4)), np.eye(1)).std_error, 5 / np.sqrt(100_000), rtol=0.04
-    )
+    series = lfilter([1], [1, -0.8], rng.normal(size=(100_000, 50)), axis=0)
+    (dependence,) = chosen_dependence([], Persistence(half_life=4.0)).of_scores(100_000, printed=False)
+    errors = spread(series_scores(series, dependence), np.eye(50)).std_error
+    assert_allclose(np.sqrt(np.mean(errors**2)), 5 / np.sqrt(100_000), rtol=0.05)
 
 
 @pytest.mark.parametrize("order", [1, 2])

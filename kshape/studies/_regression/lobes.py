@@ -3,9 +3,9 @@
 A window's contrast has runs of one sign: its lobes. Under the null some constant (for a slope) or line (for a
 curvature) lies below the quantile on the positive lobes, and above it on the others. So the lobes' own
 weighted quantiles Q_j have Σ a_j Q_j ≥ 0, where a_j is a lobe's total weight. Each Q_j has confidence limits
-from the binomial likelihood, at any depth z_j. The evidence is the ‖z‖ at which the limits first reach the null: the
-root of a likelihood ratio, which is standard normal whatever the lobes' densities, and errs on the safe side
-with ties.
+from the binomial likelihood, at any depth z_j. The evidence is the ‖z‖ at which the limits reach the null:
+the root of a likelihood ratio, which is standard normal whatever the lobes' densities, and errs on the safe
+side with ties.
 """
 
 import itertools

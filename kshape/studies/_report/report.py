@@ -140,6 +140,8 @@ class Report(Paged):
         tables = ((title, self._tables.get(name)) for name, title in _SUMMARISED.items())
         return Page(self._facts(), [(title, rows_of_text(table)) for title, table in tables if table])
 
+    to_html = Paged.to_html  # so that it is listed as its own
+
     def to_frame(self, table: str | None = None) -> "pd.DataFrame":
         """One of the report's tables. The default is "curve"; or "groups" with `by`, and "states" for the
         discount factor."""

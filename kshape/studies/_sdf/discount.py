@@ -117,7 +117,7 @@ def estimate(
     if paper:
         scores = printed_errors(chains, rows, model, hac)
     else:
-        scores, priced = default_errors(chains, rows, model, law, hac)
+        scores, priced = default_errors(chains, rows, model, law, hac, stiff=bool(model.edf < 0.95 * wanted))
     covariance = "sample" + ("" if scores.lag is None else f" HAC (Bartlett lag {int(scores.lag)})")
     if not paper:
         covariance = f"risk-neutral, from the quotes, and raised where the {covariance} one is clearly larger"

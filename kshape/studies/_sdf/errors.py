@@ -101,8 +101,9 @@ def printed_errors(chains: Chains, rows: Rows, model: Model, hac: bool | int | N
 
 
 def default_errors(
-    chains: Chains, rows: Rows, model: Model, law: ImpliedLaw, hac: bool | int | None
+    chains: Chains, rows: Rows, model: Model, law: ImpliedLaw, hac: bool | int | None, *, stiff: bool
 ) -> tuple[Scores, Priced]:
+    """`stiff` says that the fit has fewer degrees of freedom than the dates could afford."""
     shared, dates = overlap(chains), len(chains.date)
     lag, scorer = _lag(shared, dates, hac), _ScoresAndPayoffs(model, 0.0)
     model, scores = to_host((model, checked_dependence(rows, None, lag).scores(scorer, rows)))
@@ -120,11 +121,12 @@ def default_errors(
         of_smoothing=np.pad(np.tile(penalty, (2, 2)), (0, size)) / dates,
         to_reciprocal=np.linalg.inv(curvature + penalty + unseen),
     )
-    # The bands of M allow for smoothing. The tests on 1/M do so by their ripples, of which a flat M has none.
-    of_fit = np.pad(penalty, (0, 2 * size))
+    # M itself allows for smoothing. The tests on 1/M do so by their ripples, of which a flat M has none; but
+    # in a stiff fit, their windows are mostly the penalty's work.
+    of_smoothing = dates * priced.of_smoothing if stiff else np.pad(penalty, (0, 2 * size))
     # The quotes' covariance is no estimate from few events, so it needs no degrees of freedom.
     return scores._replace(
-        under_null=dates * priced.covariance + of_fit,
+        under_null=dates * priced.covariance + of_smoothing,
         units=None,
         null_law=NullLaw(outcomes[:, columns], probability, dates / inflation[0]),
     ), priced
