@@ -15,7 +15,7 @@ import kshape as ks
 from benchmarks.drawn.families import FAMILIES
 from benchmarks.drawn.trials import described, level_trial, power_trial
 from kshape import _cli
-from kshape._uncertainty import Persistence, make_map
+from kshape._uncertainty import Persistence, make_maps
 from kshape._uncertainty.places import default_radius
 from kshape._uncertainty.spectra import slow_variance
 from kshape.studies import portfolios, regression, screen
@@ -223,10 +223,12 @@ def test_spatial_noise_keeps_the_level_and_a_fall_is_still_found(rng):
 
 def test_the_map_measures_kilometres_and_sets_the_radius_by_the_mean_correlation(rng):
     cities = np.array([[51.5, -0.13], [48.86, 2.35], [0, 179.5], [0, -179.5], [10, 10], [20, 20]])
-    places = make_map(cities, np.ones(6))
-    assert_allclose(places.distance[places.patch[[0, 2]], places.patch[[1, 3]]], [343, 111.2], rtol=0.005)
+    places = make_maps(cities, np.ones(6)).fine
+    assert_allclose(
+        places.distance(places)[places.patch[[0, 2]], places.patch[[1, 3]]], [343, 111.2], rtol=0.005
+    )
     degrees = rng.uniform(-5, 5, (2000, 2))
-    radius = default_radius(make_map(degrees, np.ones(2000)))
+    radius = default_radius(make_maps(degrees, np.ones(2000)).coarse)
     assert_allclose(np.mean(0.5 ** (111.2 * cdist(degrees, degrees) / radius)), 0.08, rtol=0.1)
 
 

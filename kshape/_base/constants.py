@@ -63,7 +63,7 @@ MOST_STRENGTHENING = 0.25
 # share wherever it weakens the evidence.
 HIDDEN_SKEWNESS = 1.0
 
-# Correlation in time and in space. Rows are summed in this many patches, which carry this many waves.
+# Correlation in time and in space. This many patches of rows carry this many waves.
 PATCHES, WAVES = 256, 96
 # The default limits: a half-life as a share of the sample, and a radius by the rows' mean correlation.
 # Slower noise is the curve. A longer limit costs power, since the slowest waves then have fewer like them.

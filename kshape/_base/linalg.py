@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
-from kshape._base.arrays import Array, array_module, on_host
+from kshape._base.arrays import Array, array_module, on_host, quotient, root_or_zero
 
 T = TypeVar("T")
 
@@ -32,3 +34,9 @@ def whitening(gram: Array) -> Array:
     """The inverse of its Cholesky factor."""
     linalg = array_module(gram).linalg
     return in_turn(lambda own: linalg.inv(linalg.cholesky(own)), gram)
+
+
+def orthonormal(terms: Float[Array, "terms n"], weight: Float[Array, " n"]) -> Float[Array, "terms n"]:
+    """In their order. One that the earlier ones explain becomes zero."""
+    terms = terms * quotient(1.0, root_or_zero(terms**2 @ weight))[:, None]
+    return whitening(terms * weight @ terms.T + 1e-10 * np.eye(len(terms))) @ terms

@@ -25,7 +25,7 @@ from kshape._uncertainty.influence import (
 from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.moments import WindowMoments, quadratic_forms, t_ratios
 from kshape._uncertainty.periods import Persistence
-from kshape._uncertainty.places import make_map
+from kshape._uncertainty.places import make_maps
 from kshape._uncertainty.roots import canonical_root, matrix_root
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import FitScorer, RowTerms
@@ -98,7 +98,7 @@ __all__ = [
     "fit_scores",
     "host_key",
     "in_float_range",
-    "make_map",
+    "make_maps",
     "make_plan",
     "matrix_root",
     "omega_of",

@@ -9,11 +9,12 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from kshape._base.arrays import Array, quotient, root_or_zero
+from kshape._base.linalg import orthonormal
 from kshape._uncertainty.influence import Influence
 from kshape._uncertainty.jackknife import Sums, Way
 from kshape._uncertainty.moments import WindowMoments
 from kshape._uncertainty.skewness import Skew, beyond_chance, sample_skew
-from kshape._uncertainty.trends import orthonormal, smooth_terms
+from kshape._uncertainty.trends import smooth_terms
 
 _TERMS = 5
 

@@ -23,7 +23,7 @@ from kshape._uncertainty.moments import quadratic_forms
 from kshape._uncertainty.neglect import shared_x_doubt
 from kshape._uncertainty.noise import Noise
 from kshape._uncertainty.periods import Persistence, patch_of
-from kshape._uncertainty.places import Map, default_radius, waves_in_space
+from kshape._uncertainty.places import Maps, default_radius, waves_in_space
 from kshape._uncertainty.serial import Serial
 from kshape._uncertainty.spectra import Waves, slow_variance, variance_of_sum
 from kshape._uncertainty.trends import Series, Trend, fitted_trend, series_of
@@ -135,9 +135,10 @@ class SpatialRows:
 
     takes_batches = False
 
-    def __init__(self, places: Map, radius: float | None) -> None:
-        self.patch, self.radius = places.patch, radius or default_radius(places)
-        self.waves = waves_in_space(places, self.radius)
+    def __init__(self, maps: Maps, radius: float | None) -> None:
+        usual = default_radius(maps.coarse)
+        self.patch, self.radius = maps.fine.patch, radius or usual
+        self.waves = waves_in_space(maps, usual, self.radius)
 
     def assess(self, influence: Influence) -> Assessment:
         radius = float(f"{self.radius:.3g}")

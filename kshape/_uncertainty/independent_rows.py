@@ -32,9 +32,9 @@ class RowModel(NamedTuple):
     plain: Float[Array, "... cells cells"] | None  # from each row's own residual; None if that is `noise.own`
     pooled: Float[Array, "... cells cells"]
 
-    def own_df(self, squares: Float[Array, "... n cells"]) -> Float[Array, "... n"]:
+    def own_df(self, squares: Float[Array, "... n cells"], of_cells: Array) -> Float[Array, "... n"]:
         """Satterthwaite's, for a variance that rests on a contrast's own cells."""
-        scatter = applied(squares * squares, self.noise.pooled**2 / self.noise.own_df)
+        scatter = applied(squares * squares, self.noise.pooled**2 / of_cells)
         return quotient(applied(squares, self.noise.pooled) ** 2, scatter).clip(min=1.0)
 
     def heavy_rows(self, matrix: Float[Array, "... n cells"]) -> Scalar:
@@ -51,7 +51,7 @@ class RowModel(NamedTuple):
             plain = quadratic_forms(matrix, self.plain)
             # Pooling blurs how the variance goes with the controls, so what they add is kept as a floor.
             pooled = quadratic_forms(matrix, self.pooled).clip(min=of_cells + plain - of_own_cells)
-        df = self.own_df(squares)
+        df = self.own_df(squares, noise.own_df)
         # A narrow window borrows the degrees of freedom of its neighbourhood, and a wide one has its own.
         pooled_df = quotient(of_cells, applied(squares, noise.pooled / noise.pooled_df)).clip(min=df)
         pooled_df = pooled_df / (1 + pooled_df / self.heavy_rows(matrix))
@@ -59,7 +59,10 @@ class RowModel(NamedTuple):
         moments, own_share = raised(start.after("pooled"), plain, df)
 
         # A broad window that a few outlying rows carry cannot count on their noise being that of the others.
-        moments = moments._replace(df=1 / ((1 - breadth**2) / moments.df + breadth**2 / df))
+        # Heavy rows have been counted already.
+        even_df = self.own_df(squares, noise.even_df)
+        blended = 1 / ((1 - breadth**2) / moments.df + breadth**2 / even_df)
+        moments = moments._replace(df=array_module(blended).minimum(blended, moments.df))
 
         third = applied(squares * matrix, noise.skewness * root_or_zero(noise.pooled) ** 3)
         gamma = quotient(third, root_or_zero(of_cells) ** 3)

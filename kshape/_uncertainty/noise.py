@@ -26,6 +26,7 @@ class Noise(NamedTuple):
     of_weights: WeightClasses | None
     own: Float[Array, "... cells"]
     own_df: Float[Array, "... cells"]
+    even_df: Float[Array, "... cells"]  # the same, were the weights equal
     pooled: Float[Array, "... cells"]
     pooled_df: Float[Array, "... cells"]
     skewness: Float[Array, "... cells"]
@@ -110,6 +111,7 @@ def cell_noise(influence: Influence) -> Noise:
         of_weights=of_weights,
         own=xp.where(df > 0, quotient(total(weight**2 * squares), layout.cell_mass**2), of_mean * pooled),
         own_df=(total(scale * kept) * quotient(exposure, total(scale**2))).clip(min=0.5),
+        even_df=df.clip(min=0.5),
         pooled=of_mean * xp.maximum(pooled, influence.least_variance),
         pooled_df=pooled_df.clip(min=0.5),
         skewness=skewness * quotient(total(scale**1.5), exposure**1.5),

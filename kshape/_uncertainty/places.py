@@ -7,10 +7,12 @@ from jaxtyping import Float, Int
 
 from kshape._base import constants
 from kshape._base.arrays import coded_labels, totals
+from kshape._base.linalg import orthonormal
 from kshape._uncertainty.spectra import REACHES, Waves
 
 _EARTH = 6371.0  # its radius in km
 _FEWEST_PLACES = 6
+_FURTHER_HALVINGS = 2
 
 
 class Map(NamedTuple):
@@ -18,7 +20,22 @@ class Map(NamedTuple):
 
     patch: Int[np.ndarray, " rows"]
     sizes: Float[np.ndarray, " patches"]
-    distance: Float[np.ndarray, "patches patches"]  # in km. On the diagonal, that between two of its rows
+    centres: Float[np.ndarray, "patches 3"]  # in km
+    scatter: Float[np.ndarray, " patches"]  # the mean square of its rows' distances from the centre
+
+    def distance(self, other: "Map") -> Float[np.ndarray, "patches others"]:
+        """The root mean square of that between their rows."""
+        own, theirs = (own.centres - self.centres[0] for own in (self, other))
+        squares = ((own**2).sum(1) + self.scatter)[:, None] + (theirs**2).sum(1) + other.scatter
+        return np.sqrt((squares - 2 * own @ theirs.T).clip(min=1e-18))
+
+
+class Maps(NamedTuple):
+    """The waves are found on the coarse one, and drawn on the fine one. As steps on the coarse one they would
+    miss much of the noise whose reach is about that of a patch."""
+
+    coarse: Map
+    fine: Map
 
 
 def _points(degrees: Float[np.ndarray, "rows 2"]) -> Float[np.ndarray, "3 rows"]:
@@ -29,36 +46,35 @@ def _points(degrees: Float[np.ndarray, "rows 2"]) -> Float[np.ndarray, "3 rows"]
     )
 
 
-def _patches(points: Float[np.ndarray, "3 rows"]) -> Int[np.ndarray, " rows"]:
-    """Each is halved again and again, across its longest extent. Rows at one place stay together."""
-    patch, rows = np.zeros(points.shape[1], int), np.arange(points.shape[1])
-    for _ in range(constants.PATCHES.bit_length() - 1):
-        sizes = np.bincount(patch)
-        offsets = points - (totals(points, patch, len(sizes)) / sizes)[:, patch]
-        along = points[totals(offsets**2, patch, len(sizes)).argmax(0)[patch], rows]
-        median = along[np.lexsort((along, patch))[sizes.cumsum() - (sizes + 1) // 2]][patch]
-        below, above = (np.bincount(patch, side) for side in (along < median, along > median))
-        upper = (along > median) | ((along == median) & (above <= below)[patch])
-        patch = coded_labels(2 * patch + upper)[1]
-    return patch
+def _halved(points: Float[np.ndarray, "3 rows"], patch: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Each patch, across its longest extent. Rows at one place stay together."""
+    sizes = np.bincount(patch)
+    offsets = points - (totals(points, patch, len(sizes)) / sizes)[:, patch]
+    along = points[totals(offsets**2, patch, len(sizes)).argmax(0)[patch], np.arange(len(patch))]
+    median = along[np.lexsort((along, patch))[sizes.cumsum() - (sizes + 1) // 2]][patch]
+    below, above = (np.bincount(patch, side) for side in (along < median, along > median))
+    upper = (along > median) | ((along == median) & (above <= below)[patch])
+    return coded_labels(2 * patch + upper)[1]
 
 
-def make_map(degrees: Float[np.ndarray, "rows 2"], counts: Float[np.ndarray, " rows"]) -> Map:
-    points = _points(degrees)
-    patch = _patches(points)
-    sizes = np.bincount(patch, counts)
+def make_maps(degrees: Float[np.ndarray, "rows 2"], counts: Float[np.ndarray, " rows"]) -> Maps:
+    points, patch, maps = _points(degrees), np.zeros(len(degrees), int), []
+    for halvings in (constants.PATCHES.bit_length() - 1, _FURTHER_HALVINGS):
+        for _ in range(halvings):
+            patch = _halved(points, patch)
+        sizes = np.bincount(patch, counts)
+        centres = totals(counts * points, patch, len(sizes)) / sizes
+        scatter = np.bincount(patch, counts * ((points - centres[:, patch]) ** 2).sum(0)) / sizes
+        maps.append(Map(patch, sizes, centres.T, scatter))
     if len(sizes) < _FEWEST_PLACES:
         raise ValueError(f"coordinates needs {_FEWEST_PLACES} distinct places or more, and has {len(sizes)}")
-    centres = np.stack([np.bincount(patch, counts * own) / sizes for own in points])
-    scatter = np.bincount(patch, counts * ((points - centres[:, patch]) ** 2).sum(0)) / sizes
-    between = ((centres[:, :, None] - centres[:, None]) ** 2).sum(0)
-    return Map(patch, sizes, np.sqrt(between + scatter[:, None] + scatter))
+    return Maps(*maps)
 
 
 def default_radius(places: Map) -> float:
     """The one at which two rows of different patches have a set mean correlation."""
     apart = np.triu_indices(len(places.sizes), 1)
-    distance, pairs = places.distance[apart], np.outer(places.sizes, places.sizes)[apart]
+    distance, pairs = places.distance(places)[apart], np.outer(places.sizes, places.sizes)[apart]
     pairs, edges = np.histogram(np.log(distance), 200, weights=pairs / pairs.sum())
     distance = np.exp((edges[1:] + edges[:-1]) / 2)
     radii = distance[-1] * np.geomspace(1e-5, 1, 100)
@@ -66,18 +82,26 @@ def default_radius(places: Map) -> float:
     return float(np.exp(np.interp(constants.MEAN_CORRELATION, correlations, np.log(radii))))
 
 
-def waves_in_space(places: Map, radius: float) -> Waves:
-    _, sizes, distance = places
-    root, count = (
-        np.sqrt(sizes),
-        int(min(constants.WAVES, len(sizes), sizes.sum() // constants.ROWS_PER_CELL)),
-    )
-    correlations = root[:, None] * np.exp2(-distance / (REACHES[:, None, None] * radius)) * root
+def _smoothest(
+    correlation: Float[np.ndarray, "n n"], root: Float[np.ndarray, " n"], count: int
+) -> np.ndarray:
+    """The constant, and then the leading eigenvectors of what it leaves. `root` is that of the sizes."""
     constant = root / np.linalg.norm(root)
-    at_limit, along = correlations[REACHES == 1][0], np.outer(constant, constant)
-    at_limit = at_limit - np.outer(constant, constant @ at_limit)
-    at_limit = at_limit - np.outer(at_limit @ constant, constant)
-    # The constant is given the largest eigenvalue, so that it comes first.
-    vectors = np.linalg.eigh(at_limit + 2 * sizes.sum() * along)[1][:, : -count - 1 : -1].copy()
-    spectra = (correlations @ vectors * vectors).sum(1).clip(min=0.0)
-    return Waves(sizes, vectors.T / root, spectra / spectra.max(1, keepdims=True))
+    centred = root[:, None] * correlation * root
+    centred = centred - np.outer(constant, constant @ centred)
+    centred = centred - np.outer(centred @ constant, constant)
+    return np.linalg.eigh(centred + 2 * np.outer(root, root))[1][:, : -count - 1 : -1].copy()
+
+
+def waves_in_space(maps: Maps, usual_radius: float, radius: float) -> Waves:
+    """The waves are those of the `usual_radius`, since at a very short one they would not be smooth."""
+    (coarse, fine), distance = maps, maps.coarse.distance(maps.coarse)
+    count = int(min(constants.WAVES, len(coarse.sizes), coarse.sizes.sum() // constants.ROWS_PER_CELL))
+    root = np.sqrt(coarse.sizes)
+    weights = root[:, None] * _smoothest(np.exp2(-distance / usual_radius), root, count)
+    spectra = (
+        (np.exp2(-distance / (REACHES[:, None, None] * radius)) @ weights * weights).sum(1).clip(min=1e-100)
+    )
+    extended = weights[:, 1:].T @ np.exp2(-coarse.distance(fine) / usual_radius)  # Nyström's extension
+    basis = orthonormal(np.vstack([np.ones(len(fine.sizes)), extended]), fine.sizes)
+    return Waves(fine.sizes, basis, spectra / spectra.max(1, keepdims=True))

@@ -19,7 +19,7 @@ from kshape._uncertainty.estimates import Scores
 from kshape._uncertainty.independent_rows import IndependentRows
 from kshape._uncertainty.influence import Dependence
 from kshape._uncertainty.periods import Persistence
-from kshape._uncertainty.places import Map
+from kshape._uncertainty.places import Maps
 from kshape._uncertainty.scorers import FitScorer, MeanScorer
 from kshape._uncertainty.stratified_rows import StratifiedRows
 
@@ -47,7 +47,7 @@ def chosen_dependence(
     clusters: list[Int[Array, " rows"]],
     persistence: Persistence | None,
     strata: Int[np.ndarray, " rows"] | None = None,
-    places: Map | None = None,
+    places: Maps | None = None,
     radius: float | None = None,
 ) -> Dependence:
     """That of a regression's rows. `clusters` holds the codes of each way."""

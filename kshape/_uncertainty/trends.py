@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from kshape._base import constants
 from kshape._base.arrays import Array, array_module, on_host, quotient, root_or_zero, totals
-from kshape._base.linalg import whitening
+from kshape._base.linalg import orthonormal
 from kshape._base.loops import fori_loop
 from kshape._uncertainty.influence import Influence, Layout
 from kshape._uncertainty.spectra import WITHIN_LIMIT, Waves, log_likelihoods, presses_on_limit
@@ -27,14 +27,6 @@ def smooth_terms(layout: Layout, count: int) -> Float[Array, "terms cells"]:
     cosines = xp.cos(np.pi * np.arange(1, max(count - 2, 1))[:, None] * layout.position.clip(-0.1, 1.1))
     terms = xp.vstack([xp.ones_like(layout.x), layout.x, layout.x**2, cosines])[:, None]
     return (terms * (layout.slab == np.arange(layout.slabs)[:, None])).reshape(-1, len(layout.x))
-
-
-def orthonormal(
-    terms: Float[Array, "terms cells"], weight: Float[Array, " cells"]
-) -> Float[Array, "terms cells"]:
-    """In their order. One that the earlier ones explain becomes zero."""
-    terms = terms * quotient(1.0, root_or_zero(terms**2 @ weight))[:, None]
-    return whitening(terms * weight @ terms.T + 1e-10 * np.eye(len(terms))) @ terms
 
 
 def _local_terms(layout: Layout) -> Float[Array, "terms cells"]:

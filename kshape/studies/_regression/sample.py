@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from kshape._base.arrays import coded_labels
 from kshape._fitting import FixedEffects
 from kshape._regression import MIN_ROWS
-from kshape._uncertainty import Dependence, IndependentRows, checked_persistence, chosen_dependence, make_map
+from kshape._uncertainty import Dependence, IndependentRows, checked_persistence, chosen_dependence, make_maps
 from kshape.studies._regression.arguments import Arguments, Labels, Numeric, usable_rows
 from kshape.studies._regression.controls import (
     MAX_DUMMIES,
@@ -129,7 +129,7 @@ def _with_dependence(sample: Sample, arguments: Arguments, reach: Reach) -> Samp
         [] if clusters is None else list(clusters.T),
         checked_persistence(reach.hac, reach.half_life, len(sample.y)),
         strata,
-        make_map(_degrees(coordinates), sample.repeats) if coordinates else None,
+        make_maps(_degrees(coordinates), sample.repeats) if coordinates else None,
         reach.radius,
     )
     return sample._replace(clusters=clusters, dependence=dependence)
