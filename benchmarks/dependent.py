@@ -60,7 +60,9 @@ DESIGNS: dict[str, tuple[int, awkward.Sampler, float, float]] = {
         0.8,
     ),
     "white noise, x is time, HAC": (600, partial(awkward.trending, rho=0.0), 0.45, 0.8),
+    "the same, with a larger fall and dip": (600, partial(awkward.trending, rho=0.0), 0.53, 1.3),
     "AR(1) errors at 0.6, x is time, HAC": (600, partial(awkward.trending, rho=0.6), 0.9, 1.5),
+    "the same errors, with a larger fall and dip": (600, partial(awkward.trending, rho=0.6), 1.07, 2.5),
     "AR(1) x at 0.95 and errors at 0.9, HAC": (500, awkward.both_persistent, 1.6, 0.9),
 }
 

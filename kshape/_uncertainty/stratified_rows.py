@@ -6,6 +6,7 @@ It runs on the host.
 import numpy as np
 from jaxtyping import Float, Int
 
+from kshape._base import constants
 from kshape._base.arrays import Array, quotient, totals
 from kshape._uncertainty.cluster_skew import cluster_effects
 from kshape._uncertainty.clustered_rows import cluster_doubts, guarded
@@ -14,6 +15,7 @@ from kshape._uncertainty.dependence import ScoreDependence
 from kshape._uncertainty.independent_rows import row_model
 from kshape._uncertainty.influence import Assessment, Contrasts, Errors, Influence
 from kshape._uncertainty.jackknife import Deletions, Sums, Way, jackknife, sums_of
+from kshape._uncertainty.skewness import beyond_chance
 
 
 class StratifiedRows:
@@ -30,43 +32,40 @@ class StratifiedRows:
         # A stratum's lone unit has none to differ from. It is compared with the curve, which is cautious.
         self.centring = quotient(1.0, self.units - 1.0)
 
-    def _summary(
-        self, block: Deletions
-    ) -> tuple[Sums, Float[Array, "... n strata"], Float[Array, "... cells strata"]]:
-        """The sums with each unit's variance raised for centring, and each stratum's totals."""
+    def _summary(self, block: Deletions) -> tuple[Sums, Float[Array, " n"], list[Float[Array, "... strata"]]]:
+        """The sums with each unit's variance raised for centring; the plain sum of the squared moves; and
+        each stratum's totals of the moves and of the errors."""
         stratum = self.of_unit[block.start :][: block.moves.shape[-2]]
         block = Deletions(block.start, *(own[..., : len(stratum), :] for own in block[1:]))
         raised = np.sqrt(1 + self.centring[stratum])[:, None]
         sums = sums_of(block._replace(moves=raised * block.moves, errors=raised * block.errors))
         sums = sums._replace(inflated_squares=((raised * block.inflated) ** 2).sum(-2))
-        moves, errors = (totals(own.mT, stratum, len(self.units)) for own in (block.moves, block.errors))
-        return sums, moves, errors
-
-    def _within_strata(self, influence: Influence) -> Influence:
-        layout, count = influence.estimator.layout, len(self.units)
-        sums, masses = (totals(layout.mass * own, self.strata, count) for own in (influence.residuals, 1.0))
-        rows = totals(layout.counts, self.strata, count)
-        centred = influence.residuals - (sums / masses * (rows > 1)).take(self.strata, -1)
-        return influence._replace(residuals=centred * np.sqrt(1 + quotient(1.0, rows - 1))[self.strata])
+        of_strata = [totals(own.mT, stratum, len(self.units)) for own in (block.moves, block.errors)]
+        return sums, (block.moves**2).sum(-2), of_strata
 
     def assess(self, influence: Influence) -> Assessment:
-        within, summed = self._within_strata(influence), jackknife(influence, self.way)
-        rows, effects = row_model(within), cluster_effects(within, self.way)
+        layout, residuals, count = influence.estimator.layout, influence.residuals, len(self.units)
+        sums, masses = (totals(layout.mass * own, self.strata, count) for own in (residuals, 1.0))
+        within = residuals - (sums / masses * (self.units > 1))[self.strata]
+        rows, summed = row_model(influence), jackknife(influence, self.way)
+        effects = cluster_effects(influence._replace(residuals=within), self.way)
 
         def errors(contrasts: Contrasts) -> Errors:
-            (sums, moves, parts), independent = summed(contrasts, self._summary), rows.moments(contrasts)
+            sums, unstratified, (moves, parts) = summed(contrasts, self._summary)
             sums = sums._replace(squares=(sums.squares - moves**2 @ self.centring).clip(min=0.0))
+            # The guard shares in what the strata clearly gain.
+            gain = np.log(quotient(sums.squares, unstratified).clip(1e-100, 1.0)) * (unstratified > 0)
+            gain = beyond_chance(gain, constants.DOUBT * 2 / sums.df.clip(min=1.0))
+            independent = rows.moments(contrasts)
+            independent = independent._replace(std_error=independent.std_error * np.exp(gain / 2))
             moments = guarded(independent, sums.moments(effects.skew(independent, sums)), contrasts)
-            return Errors(
-                moments,
-                rows.pooled + sums.covariance - parts * self.centring @ parts.mT,
-                sums.df.clip(min=1.0),
-            )
+            covariance = rows.pooled + sums.covariance - parts * self.centring @ parts.mT
+            return Errors(moments, covariance, sums.df.clip(min=1.0))
 
-        text = f"a survey's, with {self.way.capacity:,} units clustered in {len(self.units):,} strata"
+        text = f"a survey's, with {self.way.capacity:,} units clustered in {count:,} strata"
         if lone := np.sum(self.units == 1):
             text += f", of which {lone:,} hold one unit and are not centred"
-        return Assessment(errors, lambda: text, cluster_doubts(influence.estimator.layout, self.way))
+        return Assessment(errors, lambda: text, cluster_doubts(layout, self.way))
 
     def of_scores(self, rows: int, *, printed: bool) -> list[ScoreDependence]:
         """Leaving the strata out errs on the safe side."""
