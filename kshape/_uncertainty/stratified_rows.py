@@ -32,16 +32,22 @@ class StratifiedRows:
         # A stratum's lone unit has none to differ from. It is compared with the curve, which is cautious.
         self.centring = quotient(1.0, self.units - 1.0)
 
-    def _summary(self, block: Deletions) -> tuple[Sums, Float[Array, " n"], list[Float[Array, "... strata"]]]:
-        """The sums with each unit's variance raised for centring; the plain sum of the squared moves; and
-        each stratum's totals of the moves and of the errors."""
+    def _summary(self, block: Deletions) -> tuple[Sums, list[Float[Array, "... strata"]]]:
+        """The sums with each unit's variance raised for centring; and each stratum's totals of the moves, of
+        their squares, and of the errors."""
         stratum = self.of_unit[block.start :][: block.moves.shape[-2]]
         block = Deletions(block.start, *(own[..., : len(stratum), :] for own in block[1:]))
         raised = np.sqrt(1 + self.centring[stratum])[:, None]
         sums = sums_of(block._replace(moves=raised * block.moves, errors=raised * block.errors))
         sums = sums._replace(inflated_squares=((raised * block.inflated) ** 2).sum(-2))
-        of_strata = [totals(own.mT, stratum, len(self.units)) for own in (block.moves, block.errors)]
-        return sums, (block.moves**2).sum(-2), of_strata
+        summed = block.moves, block.moves**2, block.errors
+        return sums, [totals(own.mT, stratum, len(self.units)) for own in summed]
+
+    def _df(self, sums: Sums, squares: Float[Array, "n strata"]) -> Float[Array, " n"]:
+        """A noisy stratum's units may agree by chance, and then hide its noise. So the strata's uncentred
+        `squares` limit the degrees of freedom too, by Satterthwaite's rule for squares of two units."""
+        scatter = quotient(squares**2 @ (1 / (self.units - 1).clip(min=1)), squares.sum(1) ** 2)
+        return np.minimum(sums.df, 2 / scatter.clip(min=1e-12) - 1).clip(min=1.0)
 
     def assess(self, influence: Influence) -> Assessment:
         layout, residuals, count = influence.estimator.layout, influence.residuals, len(self.units)
@@ -51,14 +57,15 @@ class StratifiedRows:
         effects = cluster_effects(influence._replace(residuals=within), self.way)
 
         def errors(contrasts: Contrasts) -> Errors:
-            sums, unstratified, (moves, parts) = summed(contrasts, self._summary)
+            sums, (moves, squares, parts) = summed(contrasts, self._summary)
             sums = sums._replace(squares=(sums.squares - moves**2 @ self.centring).clip(min=0.0))
+            df, independent = self._df(sums, squares), rows.moments(contrasts)
             # The guard shares in what the strata clearly gain.
-            gain = np.log(quotient(sums.squares, unstratified).clip(1e-100, 1.0)) * (unstratified > 0)
-            gain = beyond_chance(gain, constants.DOUBT * 2 / sums.df.clip(min=1.0))
-            independent = rows.moments(contrasts)
+            gain = np.log(quotient(sums.squares, squares.sum(1)).clip(1e-100, 1.0)) * squares.any(1)
+            gain = beyond_chance(gain, constants.DOUBT * 2 / df)
             independent = independent._replace(std_error=independent.std_error * np.exp(gain / 2))
-            moments = guarded(independent, sums.moments(effects.skew(independent, sums)), contrasts)
+            robust = sums.moments(effects.skew(independent, sums))._replace(df=df)
+            moments = guarded(independent, robust, contrasts)
             covariance = rows.pooled + sums.covariance - parts * self.centring @ parts.mT
             return Errors(moments, covariance, sums.df.clip(min=1.0))
 
