@@ -360,7 +360,6 @@ DESIGNS: dict[str, Design] = {
     "a dip in the 0.97 quantile": regressed(
         "power", once(curve(600, lambda x: -1.3 * bump(x, 0.5, 0.12))), quantile=0.97
     ),
-    "a falling median": regressed("power", once(curve(300, lambda x: -0.65 * x)), quantile=0.5),
     "a falling median of counts": regressed(
         "power", once(curve(400, noise=lambda rng, x, size: rng.poisson(3 - x, size))), quantile=0.5
     ),

@@ -255,8 +255,8 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "the pilot's scale, as a curve": constant(
             "bands, a fanning median", "_SCALE_TERMS", 1, _STUDY + "quantiles"
         ),
-        "one direction to the null": edit(
-            "a falling median", _STUDY + "lobes:_directions_to_null", "if with_ties:", "if True:"
+        "one direction to the null, for spread ties": edit(
+            "a falling median of counts", _STUDY + "lobes:_directions_to_null", "if not spread:", "if True:"
         ),
         "spreading ties near their edge": constant(
             "a falling median of counts", "_NEAR_EDGE", 0.0, _STUDY + "quantiles"

@@ -44,7 +44,8 @@ def noise(e, kept, cell, cells):
     chosen = (kernels[np.argmax(own)] for own in (gains.sum(1), gains.sum(1) * clear))
     best, sure = (np.array([k @ (d * own) / (k @ d), (k @ d) ** 2 / (k**2 @ d)]) for k in chosen)
     sure[0] /= 2 * (1 + d / 100) ** 4
-    smooth, smooth_df = np.where(best[0] > sure[0], best, sure)
+    smooth = np.maximum(best[0], sure[0])
+    smooth_df = smooth / (best[0] / best[1] + (smooth - best[0]) / sure[1])
     r = d / (d + 100)
     pooled, pooled_df = r * own + (1 - r) * smooth, 1 / (r**2 / d + (1 - r**2) / smooth_df)
     third = np.where(d > 1.001, np.bincount(cell, e**3 / kept) / np.maximum(n - 2, 1), 0)

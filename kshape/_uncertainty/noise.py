@@ -74,7 +74,9 @@ def _pooled(layout: Layout, variance: Array, df: Array) -> tuple[Array, Array]:
 
     (best, best_df), (sure, sure_df) = at_best(_sum(losses)), at_best(xp.where(clear, _sum(losses), np.inf))
     least = sure / 2 / (1 + df / constants.SELF_RELIANCE) ** 4
-    return xp.maximum(best, least), xp.where(best > least, best_df, sure_df)
+    variance = xp.maximum(best, least)
+    borrowed = quotient(variance - best, variance)
+    return variance, quotient(1.0, quotient(1 - borrowed, best_df) + quotient(borrowed, sure_df))
 
 
 def cell_noise(influence: Influence) -> Noise:

@@ -143,7 +143,9 @@ def judge(question: Question, analysis: Analysis, notes: Notes) -> Judgement:
         findings = quantile_findings(question, sample, curve, windows, evidence, claims)
         given = sample.quantile.before_spreading
         if given is not None and sample.controls is None and findings.verdict.pvalue < question.alpha:
-            exact = sample._replace(quantile=sample.quantile._replace(outcome=given, tied=True))
+            exact = sample._replace(
+                quantile=sample.quantile._replace(outcome=given, tied=True, before_spreading=None)
+            )
             verdict = quantile_findings(question, exact, curve, windows, evidence, claims).verdict
             if verdict.pvalue >= question.alpha:
                 notes.warn(

@@ -3,7 +3,7 @@
 A window's contrast has runs of one sign: its lobes. Under the null some constant (for a slope) or line (for a
 curvature) lies below the quantile on the positive lobes, and above it on the others. So the lobes' own
 weighted quantiles Q_j have Σ a_j Q_j ≥ 0, where a_j is a lobe's total weight. Each Q_j has confidence limits
-from the binomial likelihood, at any depth z_j. The evidence is the ‖z‖ at which the limits reach the null:
+from the binomial likelihood, at any depth z_j. The evidence is the least ‖z‖ whose limits reach the null:
 the root of a likelihood ratio, which is standard normal whatever the lobes' densities, and errs on the safe
 side with ties.
 """
@@ -131,11 +131,13 @@ def _window(
     return value, np.minimum(moves, _UNBOUNDED)
 
 
-def _directions_to_null(moves: Float[np.ndarray, "windows lobes depths"], with_ties: bool) -> np.ndarray:
-    """(windows or 1, lobes, directions). The nearest point of the null has each lobe's depth in proportion to
-    its standard error. To search for it would also find the accidents of single rows, and lose evidence. With
-    ties there is no standard error, so all directions are tried."""
-    if with_ties:
+def _directions_to_null(moves: Float[np.ndarray, "windows lobes depths"], spread: bool) -> np.ndarray:
+    """(windows or 1, lobes, directions). All are tried, which errs on the safe side, as long tails need.
+
+    Ties that were `spread` have an even density. The nearest point of the null then has each lobe's depth in
+    proportion to its standard error, and a search would only find the accidents of the spreading.
+    """
+    if not spread:
         return _directions(moves.shape[1]).T[None]
     near = (_TYPICAL_DEPTHS[0] < _DEPTHS) & (_TYPICAL_DEPTHS[1] > _DEPTHS)
     errors = np.median(moves[..., near] / _DEPTHS[near], axis=2, keepdims=True) + 1e-30
@@ -143,10 +145,10 @@ def _directions_to_null(moves: Float[np.ndarray, "windows lobes depths"], with_t
 
 
 def _depth_to_null(
-    moves: Float[np.ndarray, "windows lobes depths"], with_ties: bool
+    moves: Float[np.ndarray, "windows lobes depths"], spread: bool
 ) -> Float[np.ndarray, " windows"]:
     """By bisection along each direction."""
-    directions = _directions_to_null(moves, with_ties)
+    directions = _directions_to_null(moves, spread)
     low, step = np.zeros((len(moves), directions.shape[2])), _DEEPEST
     for _ in range(14):
         step /= 2
@@ -177,6 +179,7 @@ def _lobe_evidence(
     starts = np.searchsorted(cell, np.arange(len(fitted) + 1))
     share = sample.mass[in_order] / cells.mass[0][cell]
     rows = _Rows(x, y, share, sample.repeats[in_order], cell, starts, cell_x)
+    spread = sample.quantile.before_spreading is not None
     slack, z = found = np.zeros((2, len(matrix)))
     for order, bound in set(zip(claims.order, claims.bound, strict=True)):
         own = np.flatnonzero((claims.order == order) & (claims.bound == bound))
@@ -184,9 +187,7 @@ def _lobe_evidence(
         heights = None if sample.quantile.tied else fitted - bound * cell_x**order / factorial(order)
         each = [_window(about, matrix[k], level, order, heights) for k in own]
         slack[own] = [value for value, _ in each]
-        z[own] = np.sign(slack[own]) * _depth_to_null(
-            np.stack([moves for _, moves in each]), sample.quantile.tied
-        )
+        z[own] = np.sign(slack[own]) * _depth_to_null(np.stack([moves for _, moves in each]), spread)
     return found
 
 
