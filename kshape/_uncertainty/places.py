@@ -65,7 +65,7 @@ def make_maps(degrees: Float[np.ndarray, "rows 2"], counts: Float[np.ndarray, " 
         sizes = np.bincount(patch, counts)
         centres = totals(counts * points, patch, len(sizes)) / sizes
         scatter = np.bincount(patch, counts * ((points - centres[:, patch]) ** 2).sum(0)) / sizes
-        maps.append(Map(patch, sizes, centres.T, scatter))
+        maps.append(Map(patch, sizes, np.transpose(centres), scatter))
     if len(sizes) < _FEWEST_PLACES:
         raise ValueError(f"coordinates needs {_FEWEST_PLACES} distinct places or more, and has {len(sizes)}")
     return Maps(*maps)

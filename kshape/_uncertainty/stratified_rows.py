@@ -62,8 +62,8 @@ class StratifiedRows:
             df, independent = self._df(sums, squares), rows.moments(contrasts)
             # The guard shares in what the strata clearly gain.
             gain = np.log(quotient(sums.squares, squares.sum(1)).clip(1e-100, 1.0)) * squares.any(1)
-            gain = beyond_chance(gain, constants.DOUBT * 2 / df)
-            independent = independent._replace(std_error=independent.std_error * np.exp(gain / 2))
+            clear = beyond_chance(gain, constants.DOUBT * 2 / df)
+            independent = independent._replace(std_error=independent.std_error * np.exp(clear / 2))
             robust = sums.moments(effects.skew(independent, sums))._replace(df=df)
             moments = guarded(independent, robust, contrasts)
             covariance = rows.pooled + sums.covariance - parts * self.centring @ parts.mT
