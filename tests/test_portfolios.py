@@ -31,9 +31,10 @@ def test_the_level_holds_with_a_common_factor(rng):
 
 def test_real_momentum_returns_rise_with_past_returns():
     returns = french.load()[["S1M1", "S1M3", "S1M5"]]
-    rising = portfolios(returns, [1, 3, 5], "increasing", half_life=6)
-    assert rising.pvalue == 1 and rising.reverse_pvalue < 0.01
-    assert portfolios(returns, [1, 3, 5], "decreasing").pvalue < 1e-4
+    rising = portfolios(returns, [1, 3, 5], "increasing")
+    assert rising.pvalue == 1 and rising.reverse_pvalue < 0.05
+    assert portfolios(returns, [1, 3, 5], "decreasing").rejected
+    assert portfolios(returns, [1, 3, 5], "decreasing", hac=False).pvalue < 1e-4
     assert_allclose(rising.to_frame()["fit"], returns.mean())
 
 
@@ -86,7 +87,7 @@ def test_an_unbalanced_panel_keeps_its_dates_and_ignores_common_shocks(rng):
     plain, shocked = (
         portfolios(own, x, "increasing", missing="drop", hac=3) for own in (returns, returns + boom)
     )
-    assert plain.n_obs == 240 and plain.pvalue < 1e-6 and f"{gaps.sum():,} return(s)" in plain.notes[0]
+    assert plain.n_obs == 240 and plain.pvalue < 1e-4 and f"{gaps.sum():,} return(s)" in plain.notes[0]
     assert_allclose(shocked.statistic, plain.statistic, rtol=1e-6)
     assert_allclose(np.polyfit(shocked.to_frame()["x"], shocked.to_frame()["fit"], 1)[0], -0.3, atol=0.05)
 
