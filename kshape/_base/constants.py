@@ -76,7 +76,7 @@ WHITE_SHARE, LIMIT_SHARE = 0.57, 0.6
 # share a season for that.
 WHITE_SHARE_OF_SCORES = 0.9
 # Slow noise is measured about a curve with up to this many steps and bumps. Each must lower the deviance by
-# an amount that the best of them reaches in slow noise about once in fifty samples.
+# this much. With less, slow noise passes for them, and the level fails.
 LOCAL_TERMS, LOCAL_GAIN = 3, 17.0
 
 # A regression's curve. Bands need less bias than prediction does, so λ is this much below the best for
