@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 import kshape as ks
 from benchmarks import harness
@@ -206,6 +207,22 @@ def beside_two(rng: Rng, *, effect: Callable, on_x: float, on_y: float) -> tuple
     return np.column_stack([x, z]), on_y * effect(z) + rng.standard_normal(600), {}
 
 
+def two_inputs(rng: Rng, *, truth: Callable, height: float) -> tuple:
+    x = ndtr(0.9 * rng.standard_normal((500, 1)) + 0.45 * rng.standard_normal((500, 2)))
+    return x, height * truth(*x.T) + rng.standard_normal(500), {}
+
+
+def slabs_covered(rng: Rng) -> float:
+    """Like a p-value, it is 0 where the bands cover."""
+
+    def truth(x1: Any, x2: Any) -> Any:
+        return x1 * (1.4 - x2)
+
+    x, y, _ = surface(1000, truth, 0.05)(rng)
+    curve = ks.studies.regression(x, y, "positive", draws=100).to_frame()
+    return 1.0 - truth(curve["x"], curve["at_x1"]).between(curve["fit_lower"], curve["fit_upper"]).all()
+
+
 def rare_in_pairs(rng: Rng, count: int) -> Sample:
     events = 1.0 * (rng.uniform(size=(count, 400)) < 0.05)
     return rng.uniform(size=400), events, {"clusters": np.arange(400) // 2}
@@ -400,11 +417,11 @@ DESIGNS: dict[str, Design] = {
     "x and y jump in a corner": regressed(
         "level", partial(beside_two, effect=lambda z: z.min(1) > 0.2, on_x=3, on_y=-3), count=3
     ),
-    "y bends in a sum of regressors": regressed(
-        "level",
-        partial(beside_two, effect=lambda z: np.tanh(2 * z.sum(1) - 2), on_x=0, on_y=2),
-        "constant",
-        count=3,
+    "the lesser of two inputs": regressed(
+        "level", partial(two_inputs, truth=np.minimum, height=100), count=2
+    ),
+    "a product of two inputs": regressed(
+        "level", partial(two_inputs, truth=np.multiply, height=500), "linear", count=2
     ),
     "a control by state": screened("power", partial(by_cluster, clusters=50, controls=1, fall=1.8)),
     "x fixed in 30 clusters": screened("level", partial(by_cluster, clusters=30)),
@@ -428,12 +445,10 @@ DESIGNS: dict[str, Design] = {
     "a wave with a fall, in time": regressed(
         "power", in_time(0.0, lambda t: 12 * np.tanh(8 * t - 2) - 1.5 * bump(t, 0.75, 0.05))
     ),
-    "sin 5x₂, with little noise": regressed(
-        "level", surface(2000, lambda x1, x2: np.sin(5 * x2), 0.05), count=2
+    "a fall beside sin 5x₂": regressed(
+        "power", surface(500, lambda x1, x2: np.sin(5 * x2) - 0.005 * x1, 0.02), count=2
     ),
-    "x₂ matters where x₁ is low": regressed(
-        "level", surface(20_000, lambda x1, x2: 3 * np.minimum(x1, 0) * (1.4 - x2), 0.2), count=1
-    ),
+    "the slope in x₂ falls with x₁": one_by_one("coverage", slabs_covered, 2),
     "a fit on a grid, flat": regressed("level", surface(60, lambda x1, x2: 0 * x1, 1.0, grid=_GRID)),
     "a fit on a grid, falling": regressed("power", surface(300, lambda x1, x2: -0.8 * x1, 1.0, grid=_GRID)),
     "a dip in the 0.97 quantile": regressed(

@@ -87,12 +87,9 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "several values a bin, for controls that go with x": edit(
             "a control by state", "_regression.cells:cut", "if len(controls) and", "if False and"
         ),
-        "`KNOTS` for other regressors: none": constant("sin 5x₂, with little noise", "KNOTS", 0),
+        "`KNOTS` for other regressors: none": constant("a fall beside sin 5x₂", "KNOTS", 0),
         "their slopes' variation with x": edit(
-            "x₂ matters where x₁ is low",
-            _STUDY + "others:_columns",
-            "if affordable >= _ROWS",
-            "if 0 >= _ROWS",
+            "the slope in x₂ falls with x₁", _STUDY + "others:_varying_slopes", "if affordable <", "if 0 <"
         ),
     },
     "smooth terms": {
@@ -119,8 +116,11 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "the step that predicts x": constant(
             "x and y jump in a corner", "_CLEAR_STEP", 1e9, _STUDY + "causes"
         ),
-        "terms in the other regressors' index": edit(
-            "y bends in a sum of regressors", _STUDY + "others:_columns_of_causes", "len(others) > 1", "False"
+        "strips of the other regressors": constant(
+            "the lesser of two inputs", "_MOST_STRIPS", 1, _STUDY + "strips"
+        ),
+        "a slope across each strip that varies with x": edit(
+            "a product of two inputs", _STUDY + "strips:_slopes_across", "order == 2", "False"
         ),
     },
     "windows": {

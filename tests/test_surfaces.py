@@ -1,10 +1,12 @@
 """Shapes in every direction. All data are simulated."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 
 import kshape as ks
 from kshape._surfaces.strips import curvature_weights
@@ -94,6 +96,44 @@ def test_a_slope_is_tested_in_every_regressor(rng):
         alone.statistic
     )
     assert (report.to_frame("violations")["along_x2"] == 1).all() and report.plot().axes
+
+
+def correlated_inputs(rng, rows, dim):
+    return ndtr(0.9 * rng.standard_normal((rows, 1)) + 0.45 * rng.standard_normal((rows, dim)))
+
+
+@pytest.mark.filterwarnings("ignore::kshape.KshapeWarning")
+@pytest.mark.parametrize(("rows", "dim"), [(191, 2), (192, 2), (1000, 2), (1000, 3)])
+def test_the_least_of_correlated_inputs_rises_in_each(rng, rows, dim):
+    samples = (correlated_inputs(rng, rows, dim) for _ in range(3))
+    reports = [
+        jointly(x, 90 * x.min(1) + rng.standard_normal(rows), "increasing", draws=500) for x in samples
+    ]
+    assert np.median([own.pvalue for own in reports]) > 0.05
+
+
+def test_a_rejection_beside_a_high_kink_warns_only_if_the_inputs_go_together(rng):
+    def rejects(x, truth):
+        y = 50 * (truth - 0.2 * x[:, 0]) + rng.standard_normal(1000)
+        return ks.studies.regression(x, y, "increasing").rejected
+
+    together, apart = correlated_inputs(rng, 1000, 2), np.mgrid[:40, :25].reshape(2, -1).T / [40, 25]
+    with pytest.warns(ks.KshapeWarning, match="does not follow a kink"):
+        assert rejects(together, together.min(1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert rejects(together, together[:, 1]) and rejects(apart, apart.min(1))
+
+
+def test_strips_are_the_same_in_the_mirror_and_name_their_slab(rng):
+    x = correlated_inputs(rng, 900, 3)
+    y = x[:, 1] - 3 * x[:, 0] * (x[:, 2] > 0.5) + 0.3 * rng.standard_normal(900)
+    report = ks.studies.regression(x, y, "increasing")
+    mirrored = ks.studies.regression((x * [-1, 1, 1])[::-1], y[::-1], "decreasing")
+    assert report.rejected and mirrored.statistic == pytest.approx(report.statistic)
+    windows = report.to_frame("windows")
+    highest_x2 = windows["where"].str.split().str[-1].astype(float)
+    assert windows["z"][highest_x2 > 0.5].min() < -6 < windows["z"][highest_x2 < 0.5].min()
 
 
 def test_controls_fixed_effects_and_clusters(rng):

@@ -65,10 +65,10 @@ def _averages(
     cells, order, ratio = design.cells, constraint.order, np.sqrt(2) if group.all() else 2.0
 
     def of_size(count: int, narrowest: int) -> Spans:
-        spans = window_spans(count, order, narrowest * int(group.sum()), ratio, constraint.kind)
+        spans = window_spans(count, order, narrowest, ratio, constraint.kind)
         return spans if group.all() else spans._replace(prior=spans.prior / (len(cells.groups) - 1))
 
-    spans = _spans(cells.ends, rows, constants.ROWS_PER_WINDOW[order], of_size)
+    spans = _spans(cells.ends, rows, constants.ROWS_PER_WINDOW[order] * int(group.sum()), of_size)
     window, mass = cells.padded(spans.weights(cells.ends)), _masses(design, order) * group[:, None]
     weighted, precision = local_polynomials(cells.standard(cells.x), mass, window, order)
     return quotient(weighted, precision.sum(0)[:, None]), mass[:, None] * window, spans

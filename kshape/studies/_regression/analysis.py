@@ -9,10 +9,12 @@ from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
 from kshape._regression import (
+    Binning,
     Cells,
     CellWindows,
     Curve,
     Design,
+    Outcome,
     cell_windows_of,
     least_variance,
     make_smoother,
@@ -22,12 +24,14 @@ from kshape._regression import (
     window_evidence,
 )
 from kshape._testing import Question, Verdict, decide_on_grid
+from kshape._uncertainty import Assessment
 from kshape.studies._regression.designs import binning, design_of
 from kshape.studies._regression.lobes import quantile_findings
 from kshape.studies._regression.others import Others, other_regressors
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.row_fit import FitChoices, RowFit, fit_rows
 from kshape.studies._regression.sample import Sample
+from kshape.studies._regression.strips import Strips, strips_of
 from kshape.studies._report import Claims, Findings, Violations, judge_evidence, pointwise_violations
 from kshape.studies._shared.progress import now
 from kshape.studies._shared.scope import Notes
@@ -41,11 +45,21 @@ class Points(NamedTuple):
     central: Bool[np.ndarray, " n"]  # false for those beyond the outermost cells' means
 
 
+class Tested(NamedTuple):
+    """What the windows are taken from. Its slabs may be strips of the curve's."""
+
+    design: Design
+    outcome: Outcome
+    assessment: Assessment
+    firsts: Int[np.ndarray, " slabs"] | slice = slice(None)  # the first strip of each slab
+
+
 class Analysis(NamedTuple):
     sample: Sample
     region: Region
     lines: Float[np.ndarray, "slabs d"]  # the means of all regressors in each slab
     curve: Curve
+    tested: Tested
     row_fit: RowFit | None
     fit_is_tested: bool
     edf: float  # that a fit to the rows gets
@@ -83,17 +97,39 @@ class Analysis(NamedTuple):
         return np.concatenate([before, means, after]), central
 
 
-def design_for(question: Question, sample: Sample, region: Region) -> tuple[Design, Others]:
+def _design_in(question: Question, sample: Sample, region: Region, others: Others, most: int) -> Design:
     """If no unit of a panel ever leaves some cell, no cell's level can be told. Wider cells link it."""
-    now("adjusting", 0.15)
-    others = other_regressors(sample, region.axis)
     needs_links = sample.effects is not None and any(own.order == 0 for own in question.constraints)
     for cap in (constants.FINEST_CELLS, 31, 7):
-        binned = binning(sample, region, len(others.lines), cap)
+        binned = binning(sample, region, len(others.lines), min(cap, most))
         design = design_of(sample, region.axis, binned, others.slabs, others.columns)
         if not needs_links or np.allclose(design.estimator.hidden, 0.0, atol=1e-6):
             break
-    return design, others
+    return design
+
+
+def design_for(question: Question, sample: Sample, region: Region) -> Design:
+    others = other_regressors(sample, region.axis)
+    return _design_in(question, sample, region, others, constants.FINEST_CELLS)
+
+
+def _most_bins(sample: Sample, strips: Strips | None) -> int:
+    if strips is None:
+        return constants.FINEST_CELLS
+    return sample.size // (constants.ROWS_PER_CELL * strips.slabs.groups.shape[1]) | 1
+
+
+def _assessed(question: Question, sample: Sample, design: Design) -> Tested:
+    is_observed = sample.quantile is None and sample.known is None
+    least = least_variance(question, sample.y) if is_observed else 0.0
+    outcome = mean_outcome(design, sample.y, least, sample.known)
+    return Tested(design, outcome, sample.dependence.assess(outcome.influence))
+
+
+def _in_strips(question: Question, sample: Sample, axis: int, design: Design, strips: Strips) -> Tested:
+    binned = Binning(design.cells.bins, design.layout.distinct, design.cells.untested)
+    design = design_of(sample, axis, binned, strips.slabs, strips.columns)
+    return _assessed(question, sample, design)._replace(firsts=strips.firsts)
 
 
 def analyse(question: Question, sample: Sample, region: Region, choices: FitChoices) -> Analysis:
@@ -106,17 +142,19 @@ def analyse(question: Question, sample: Sample, region: Region, choices: FitChoi
             f"{sample.summaries.kind} cannot be combined with kernel, lam, rank, a grid in several "
             f"dimensions or the paper's method"
         )
-    design, others = design_for(question, sample, region)
+    now("adjusting", 0.15)
+    others = other_regressors(sample, region.axis)
+    strips = None if fit_is_tested else strips_of(sample, region.axis, others, question.orders[-1])
+    design = _design_in(question, sample, region, others, _most_bins(sample, strips))
     now("measuring the errors", 0.5)
-    is_observed = sample.quantile is None and sample.known is None
-    outcome = mean_outcome(
-        design, sample.y, least_variance(question, sample.y) if is_observed else 0.0, sample.known
-    )
-    curve = tuned_curve(design, make_smoother(design), outcome, sample.dependence.assess(outcome.influence))
+    tested = _assessed(question, sample, design)
+    curve = tuned_curve(design, make_smoother(design), tested.outcome, tested.assessment)
+    if strips is not None:
+        tested = _in_strips(question, sample, region.axis, design, strips)
     row_fit, edf = None, float(curve.smoother.edf(curve.lam)) + len(others.columns)
     if fit_is_tested or any(own is not None for own in choices):
         row_fit = fit_rows(sample, choices, edf, printed=question.printed)
-    return Analysis(sample, region, others.lines, curve, row_fit, fit_is_tested, edf)
+    return Analysis(sample, region, others.lines, curve, tested, row_fit, fit_is_tested, edf)
 
 
 def usable_windows(question: Question, design: Design, sample: Sample, axis: int) -> CellWindows:
@@ -175,9 +213,10 @@ def judge(question: Question, analysis: Analysis, notes: Notes) -> Judgement:
     if analysis.fit_is_tested and analysis.row_fit is not None:
         return _judge_fit(question, analysis, analysis.row_fit)
     sample, cells, curve = analysis.sample, analysis.cells, analysis.curve
-    windows = usable_windows(question, curve.design, sample, analysis.region.axis)
-    evidence = window_evidence(question, cells, windows, curve.outcome, curve.assessment)
-    claims = window_claims(question, cells, windows)
+    design, outcome, assessment, firsts = analysis.tested
+    windows = usable_windows(question, design, sample, analysis.region.axis)
+    evidence = window_evidence(question, design.cells, windows, outcome, assessment)
+    claims = window_claims(question, cells, windows._replace(slabs=windows.slabs[:, firsts]))
     notes.warn_of([thin_support(evidence)])
     if sample.quantile is None:
         starts = [np.asarray(cells.ends.low)] * len(analysis.lines)

@@ -17,14 +17,6 @@ _THRESHOLDS = {1: 255, 2: 41}  # bins of each variable, by how many a rule uses
 _CLEAR_STEP = 3.0  # a t-ratio
 
 
-def linear_index(
-    x: Float[np.ndarray, " rows"], others: Float[np.ndarray, "k rows"], counts: np.ndarray
-) -> np.ndarray:
-    """The coefficients of the others in the least squares of x."""
-    centred = others - (others @ counts / counts.sum())[:, None]
-    return np.linalg.lstsq(centred * counts @ centred.T, centred @ (counts * x))[0]
-
-
 def _orthant_sums(
     values: Float[np.ndarray, "k rows"], bins: list[Int[np.ndarray, " rows"]], size: int
 ) -> np.ndarray:

@@ -4,8 +4,10 @@ import numpy as np
 
 from kshape._base.errors import Doubt
 from kshape._regression import Design, mean_outcome, misfit_doubts, outcome_doubts
+from kshape._surfaces import make_space
 from kshape._testing import Question
 from kshape.studies._regression.analysis import Analysis, design_for
+from kshape.studies._regression.neighbours import neighbours_agree
 from kshape.studies._regression.region import Region
 from kshape.studies._regression.sample import Sample
 from kshape.studies._shared.scope import Inquiry, Notes
@@ -32,9 +34,24 @@ def dependence_doubts(question: Question, sample: Sample) -> list[Doubt]:
     """Signs of forgotten clusters, from the usual test on the sample's first regressor."""
     if sample.clusters is not None:
         return []
-    design, _ = design_for(question, sample, Region(0, (-np.inf, np.inf), None))
+    design = design_for(question, sample, Region(0, (-np.inf, np.inf), None))
     doubts = sample.dependence.assess(mean_outcome(design, sample.y).influence).doubts
     return [own for own in doubts if own.applies]
+
+
+def warn_of_rejection(analysis: Analysis, notes: Notes) -> None:
+    """Strips leave a trace of what the terms miss. It matters only where that stands far above the noise."""
+    sample, name = analysis.sample, analysis.sample.names[analysis.region.axis]
+    if analysis.tested.design is analysis.curve.design:
+        return
+    unit = np.arange(len(sample.y)) if sample.clusters is None else sample.clusters[:, 0]
+    points = make_space(sample.x).of(sample.x)
+    if neighbours_agree(points, np.asarray(analysis.curve.outcome.influence.residuals), unit):
+        notes.warn(
+            f"The surface has kinks or detail that stand far above the noise, and {name} goes with the other "
+            f"regressors. Their effect may then pass for its own. Check that the violation is large enough "
+            f"to matter, and does not follow a kink."
+        )
 
 
 def warn_about(inquiry: Inquiry, analysis: Analysis) -> None:

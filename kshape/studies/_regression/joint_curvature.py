@@ -10,11 +10,12 @@ from kshape._base.arrays import totals, weighted_gram
 from kshape._surfaces import Bend, Judged, Polynomial, Rows, Space, judge_bends, make_space, regional_bends
 from kshape._testing import Question
 from kshape._uncertainty import Scores, spread
+from kshape.studies._regression.neighbours import neighbours_agree
 from kshape.studies._regression.partialling import Partialling, independent_units
 from kshape.studies._regression.sample import Sample
 
 _MOST_DEGREE, _MOST_TERMS, _UNITS_PER_TERM = 6, 70, 10
-_COMPARED_ROWS, _CLEAR_MISFIT, _NOTABLE_SHARE = 20_000, 3.0, 0.3
+_NOTABLE_SHARE = 0.3
 
 
 class Overall:
@@ -71,16 +72,6 @@ def overall_surface(sample: Sample) -> tuple[Space, Overall]:
     return space, Overall(sample, space, min(unit.max(), _sites(sample.x).max()) + 1)
 
 
-def _misfits(points: np.ndarray, residuals: np.ndarray, unit: np.ndarray) -> bool:
-    """Whether the nearest rows of different units have like residuals."""
-    from scipy.spatial import KDTree
-
-    rows = np.random.default_rng(0).permutation(len(points))[:_COMPARED_ROWS]
-    nearest = rows[KDTree(points[rows]).query(points[rows], k=[2, 3, 4])[1]]
-    products = (residuals[rows, None] * residuals[nearest] * (unit[rows, None] != unit[nearest])).sum(1)
-    return bool(products.sum() > _CLEAR_MISFIT * np.linalg.norm(products))
-
-
 def _adjusted_share(bend: Bend, overall: Overall) -> float:
     """How much of its weights the controls' effects change."""
     weights = np.zeros((1, len(overall.y)))
@@ -119,5 +110,5 @@ def joint_curvature(
     judged = judge_bends(question, bends, z, share)
     leans = _adjusted_share(bends[np.nanargmin(judged.pvalues)], overall) > _NOTABLE_SHARE
     return JointCurvature(
-        bends, estimate, z, judged, leans and _misfits(space.of(sample.x), overall.residuals, unit)
+        bends, estimate, z, judged, leans and neighbours_agree(space.of(sample.x), overall.residuals, unit)
     )

@@ -4,13 +4,13 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from kshape._base import constants
 from kshape._base.arrays import Array, coded_labels
 from kshape._regression import Slabs
 from kshape._testing import rank_bins
-from kshape.studies._regression.causes import likeliest_step, linear_index
+from kshape.studies._regression.causes import likeliest_step
 from kshape.studies._regression.sample import Sample
 
 _MOST_SLICED = 3  # further regressors are adjusted for, and averaged over
@@ -24,6 +24,15 @@ class Others(NamedTuple):
     columns: Float[np.ndarray, "columns rows"]  # zero at the centre of a row's slab
 
 
+class Placed(NamedTuple):
+    """The regressors in standard units."""
+
+    rows: Float[np.ndarray, "rows d"]
+    centres: Float[np.ndarray, "slabs d"]
+    slab: Int[np.ndarray, " rows"]
+    lines: Float[np.ndarray, "slabs d"]  # the centres, in the regressors' own units
+
+
 def _hats(values: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
     return [np.interp(values, knots, own) for own in np.eye(len(knots))]
 
@@ -34,60 +43,56 @@ def _spline(values: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
     return [values, values * values, *(own * own * own for own in bases)]
 
 
-def _standardised(sample: Sample, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def placed_in(slab: Int[np.ndarray, " rows"], sample: Sample) -> Placed:
+    sizes = np.bincount(slab, sample.repeats)
+    lines = np.column_stack([np.bincount(slab, sample.repeats * own) / sizes for own in sample.x.T])
     low, middle, high = np.quantile(
         sample.x, [0.1, 0.5, 0.9], axis=0, weights=sample.repeats, method="inverted_cdf"
     )
     unit = np.where(high > low, high - low, np.ptp(sample.x, axis=0)) / 2
-    return (sample.x - middle) / unit, (centres - middle) / unit
+    return Placed((sample.x - middle) / unit, (lines - middle) / unit, slab, lines)
 
 
-def _columns(
-    sample: Sample, axis: int, rows: np.ndarray, centres: np.ndarray, slab: np.ndarray, parts: list[Array]
-) -> list[np.ndarray]:
-    """A spline in each other regressor, slopes in it that vary with x, and the products of pairs."""
-    others = [k for k in range(rows.shape[1]) if k != axis]
-    affordable = sample.size // (_ROWS_PER_COLUMN * len(others))
-    knots = int(np.clip(min(constants.KNOTS * sample.size**0.2, affordable / 2 - 1), 2, _MOST_KNOTS))
-    first, last = np.quantile(rows[:, axis], [0.02, 0.98])
-    along = np.linspace(first, last, max(knots // 2, 1))
-    columns, apart = [], {k: rows[:, k] - centres[slab, k] for k in others}
-    for k, part in itertools.zip_longest(others, parts):
-        warped, at_centres = np.arcsinh(rows[:, k]), np.arcsinh(centres[:, k])
-        own = np.linspace(warped.min(), warped.max(), knots)
-        terms = zip(_spline(warped, own), _spline(at_centres, own), strict=True)
-        curve = [apart[k], *(of_rows - of_centres[slab] for of_rows, of_centres in terms)]
-        columns += curve[: max(affordable, 1)]
-        if affordable >= _ROWS_PER_COLUMN / 2:
-            inside = [1.0] if part is None else [part == number for number in np.unique(part)]
-            columns += [apart[k] * hat * own for hat in _hats(rows[:, axis], along) for own in inside]
-    pairs = itertools.combinations(others, 2) if affordable >= len(others) else ()
-    return columns + [rows[:, j] * rows[:, k] - (centres[:, j] * centres[:, k])[slab] for j, k in pairs]
-
-
-def _columns_of_causes(
-    sample: Sample, axis: int, rows: np.ndarray, centres: np.ndarray, slab: np.ndarray
-) -> list[np.ndarray]:
-    """The step that best predicts x, and in each slab a broken line in the index that does."""
-    x, (others, at_centres) = (
-        np.arcsinh(rows[:, axis]),
-        (np.delete(own, axis, 1).T for own in (rows, centres)),
+def _allowance(sample: Sample) -> tuple[int, int]:
+    """How many columns each other regressor may have, and the knots of its spline."""
+    affordable = sample.size // (_ROWS_PER_COLUMN * (sample.x.shape[1] - 1))
+    return affordable, int(
+        np.clip(min(constants.KNOTS * sample.size**0.2, affordable / 2 - 1), 2, _MOST_KNOTS)
     )
-    sliced, sliced_centres = (np.arcsinh(own[:_MOST_SLICED]) for own in (others, at_centres))
-    columns = likeliest_step(x, sliced, sliced_centres, slab, sample.repeats)
-    coef = linear_index(x, others, sample.repeats)
-    knots = min(sample.size // (2 * _ROWS_PER_COLUMN * len(centres)), _MOST_KNOTS // 2)
-    for number, centre in enumerate(coef @ at_centres if len(others) > 1 and knots > 1 else ()):
-        index, inside = coef @ others, slab == number
-        ranks, weights = np.linspace(0, 1, knots), sample.repeats[inside]
-        low, high = (
-            np.quantile(sign * index[inside], ranks, weights=weights, method="inverted_cdf")
-            for sign in (1, -1)
-        )
-        own = np.unique((low - high[::-1]) / 2)  # the same for −x
-        hats = zip(_hats(index, own), _hats(centre, own), strict=True)
-        columns += [(of_rows - of_centre) * inside for of_rows, of_centre in hats][1:]
+
+
+def shared_columns(sample: Sample, axis: int, placed: Placed) -> list[np.ndarray]:
+    """A spline in each other regressor, the products of pairs, and the step that best predicts x."""
+    (rows, centres, slab, _), (affordable, knots) = placed, _allowance(sample)
+    others, columns = [k for k in range(rows.shape[1]) if k != axis], []
+    warped, at_centres = np.arcsinh(rows.T), np.arcsinh(centres.T)
+    for k in others:
+        own = np.linspace(warped[k].min(), warped[k].max(), knots)
+        terms = zip(_spline(warped[k], own), _spline(at_centres[k], own), strict=True)
+        curve = [rows[:, k] - centres[slab, k], *(of_rows - at[slab] for of_rows, at in terms)]
+        columns += curve[: max(affordable, 1)]
+    pairs = itertools.combinations(others, 2) if affordable >= len(others) else ()
+    columns += [rows[:, j] * rows[:, k] - (centres[:, j] * centres[:, k])[slab] for j, k in pairs]
+    sliced = others[:_MOST_SLICED]
+    return columns + likeliest_step(warped[axis], warped[sliced], at_centres[sliced], slab, sample.repeats)
+
+
+def _varying_slopes(sample: Sample, axis: int, placed: Placed, parts: list[Array]) -> list[np.ndarray]:
+    """In each other regressor, within each of its `parts`. They vary with x as a broken line does."""
+    (rows, centres, slab, _), (affordable, knots) = placed, _allowance(sample)
+    if affordable < _ROWS_PER_COLUMN / 2:
+        return []
+    first, last = np.quantile(rows[:, axis], [0.02, 0.98])
+    hats, columns = _hats(rows[:, axis], np.linspace(first, last, max(knots // 2, 1))), []
+    for apart, part in itertools.zip_longest(np.delete(rows - centres[slab], axis, 1).T, parts):
+        inside = [1.0] if part is None else [part == number for number in np.unique(part)]
+        columns += [apart * hat * own for hat in hats for own in inside]
     return columns
+
+
+def stacked(columns: list[np.ndarray], rows: int) -> Float[np.ndarray, "columns rows"]:
+    """Without those that are zero throughout."""
+    return np.reshape([own for own in columns if np.abs(own).max() > 1e-9], (-1, rows))
 
 
 def other_regressors(sample: Sample, axis: int) -> Others:
@@ -101,11 +106,6 @@ def other_regressors(sample: Sample, axis: int) -> Others:
     upper = present // count ** np.arange(len(parts))[:, None] % count >= count // 2
     whole, each = np.ones((1, len(present)), bool), np.eye(len(present), dtype=bool)
     groups = np.unique(np.concatenate([whole, upper, ~upper, each]), axis=0)
-    sizes = np.bincount(slab, sample.repeats)
-    lines = np.column_stack([np.bincount(slab, sample.repeats * own) / sizes for own in sample.x.T])
-    rows, centres = _standardised(sample, lines)
-    columns = _columns(sample, axis, rows, centres, slab, parts)
-    columns += _columns_of_causes(sample, axis, rows, centres, slab)
-    columns = [own for own in columns if np.abs(own).max() > 1e-9]
-    slabs = Slabs(slab, groups[groups.any(1)][::-1])
-    return Others(slabs, lines, np.reshape(columns, (len(columns), len(slab))))
+    placed = placed_in(slab, sample)
+    columns = shared_columns(sample, axis, placed) + _varying_slopes(sample, axis, placed, parts)
+    return Others(Slabs(slab, groups[groups.any(1)][::-1]), placed.lines, stacked(columns, len(slab)))

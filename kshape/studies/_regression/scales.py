@@ -177,7 +177,7 @@ def on_scale(sample: Sample, region: Region, link: Link, *, chosen: bool) -> Sam
 def fits_clearly_worse(question: Question, linked: Sample, plain: Sample, region: Region) -> bool:
     """Whether the controls add up better on y's own scale, by the squared errors there."""
     assert linked.linked is not None
-    outcomes = (mean_outcome(design_for(question, own, region)[0], own.y) for own in (linked, plain))
+    outcomes = (mean_outcome(design_for(question, own, region), own.y) for own in (linked, plain))
     of_link, of_plain = (own.unit * own.influence.residuals for own in outcomes)
     excess = (of_link * linked.linked.slope) ** 2 - of_plain**2
     weighted = excess * plain.mass

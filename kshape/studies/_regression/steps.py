@@ -9,7 +9,7 @@ from kshape._base.limits import require_few_points
 from kshape._regression import Link
 from kshape.studies._regression.analysis import analyse, judge
 from kshape.studies._regression.arguments import Arguments
-from kshape.studies._regression.cautions import warn_about
+from kshape.studies._regression.cautions import warn_about, warn_of_rejection
 from kshape.studies._regression.designs import binning
 from kshape.studies._regression.pilot import SeparationError
 from kshape.studies._regression.quantiles import of_quantile
@@ -99,4 +99,6 @@ def one_regression(inquiry: Inquiry, sample: Sample, region: Region, choices: Fi
     warn_about(inquiry, analysis)
     now("testing", 0.9)
     judgement = judge(inquiry.question, analysis, inquiry.notes)
+    if judgement.verdict.pvalue < inquiry.question.alpha:
+        warn_of_rejection(analysis, inquiry.notes)
     return regression_report(inquiry, analysis, judgement, given_lam=choices.lam is not None)

@@ -71,7 +71,7 @@ class Results(NamedTuple):
 def shared_work(inquiry: Inquiry, setup: Setup, arguments: Arguments) -> Shared:
     """The arguments' y numbers the rows, which then shows the ones that are used."""
     sample, region = setup.prepared(inquiry, arguments)
-    design, _ = design_for(inquiry.question, sample, region)
+    design = design_for(inquiry.question, sample, region)
     warn_of_design(inquiry.question, sample, design, 0, inquiry.notes)
     windows, cells = usable_windows(inquiry.question, design, sample, 0), design.cells
     claimed = True if cells.few_values or not region.is_default else claimed_bins(inquiry.question, cells)
