@@ -212,15 +212,13 @@ def two_inputs(rng: Rng, *, truth: Callable, height: float) -> tuple:
     return x, height * truth(*x.T) + rng.standard_normal(500), {}
 
 
-def slabs_covered(rng: Rng) -> float:
-    """Like a p-value, it is 0 where the bands cover."""
+def banded_surface(n: int, truth: Callable) -> Design:
+    def misses(rng: Rng) -> float:
+        x, y, _ = surface(n, truth, 0.05)(rng)
+        curve = ks.studies.regression(x, y, "positive", draws=100).to_frame()
+        return 1.0 - truth(curve["x"], curve["at_x1"]).between(curve["fit_lower"], curve["fit_upper"]).all()
 
-    def truth(x1: Any, x2: Any) -> Any:
-        return x1 * (1.4 - x2)
-
-    x, y, _ = surface(1000, truth, 0.05)(rng)
-    curve = ks.studies.regression(x, y, "positive", draws=100).to_frame()
-    return 1.0 - truth(curve["x"], curve["at_x1"]).between(curve["fit_lower"], curve["fit_upper"]).all()
+    return one_by_one("coverage", misses, 2)
 
 
 def rare_in_pairs(rng: Rng, count: int) -> Sample:
@@ -445,10 +443,8 @@ DESIGNS: dict[str, Design] = {
     "a wave with a fall, in time": regressed(
         "power", in_time(0.0, lambda t: 12 * np.tanh(8 * t - 2) - 1.5 * bump(t, 0.75, 0.05))
     ),
-    "a fall beside sin 5x₂": regressed(
-        "power", surface(500, lambda x1, x2: np.sin(5 * x2) - 0.005 * x1, 0.02), count=2
-    ),
-    "the slope in x₂ falls with x₁": one_by_one("coverage", slabs_covered, 2),
+    "sin 5x₂, with little noise": banded_surface(2000, lambda x1, x2: np.sin(5 * x2)),
+    "the slope in x₂ falls with x₁": banded_surface(1000, lambda x1, x2: x1 * (1.4 - x2)),
     "a fit on a grid, flat": regressed("level", surface(60, lambda x1, x2: 0 * x1, 1.0, grid=_GRID)),
     "a fit on a grid, falling": regressed("power", surface(300, lambda x1, x2: -0.8 * x1, 1.0, grid=_GRID)),
     "a dip in the 0.97 quantile": regressed(

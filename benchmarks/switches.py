@@ -87,7 +87,7 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "several values a bin, for controls that go with x": edit(
             "a control by state", "_regression.cells:cut", "if len(controls) and", "if False and"
         ),
-        "`KNOTS` for other regressors: none": constant("a fall beside sin 5x₂", "KNOTS", 0),
+        "`KNOTS` for other regressors: none": constant("sin 5x₂, with little noise", "KNOTS", 0),
         "their slopes' variation with x": edit(
             "the slope in x₂ falls with x₁", _STUDY + "others:_varying_slopes", "if affordable <", "if 0 <"
         ),

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from kshape._base import arrays
-from kshape._regression import absorbed
 from kshape._testing import rank_bins
 from kshape._uncertainty import Persistence, chosen_dependence, series_scores, spread
 from kshape.studies import portfolios, regression
@@ -130,8 +129,9 @@ def test_work_in_parts_equals_work_at_once(rng, monkeypatch):
     calls = [{"clusters": labels, "controls": x + rng.normal(size=900)}, {"absorb": labels}]
     calls += [{"strata": labels[:, 0] // 4, "clusters": labels[:, 1] % 7}]
     at_once = [regression(x, y, "increasing", **own).to_frame("windows")["z"] for own in calls]
-    monkeypatch.setattr("kshape._uncertainty.jackknife._CLUSTERS_AT_ONCE", 25)
-    monkeypatch.setattr(absorbed, "_ROWS_AT_ONCE", 100)
+    monkeypatch.setattr("kshape._uncertainty.jackknife._HELD_ENTRIES", 25 * 63)
+    monkeypatch.setattr("kshape._uncertainty.jackknife._CLUSTERS_AT_ONCE", 10)
+    monkeypatch.setattr("kshape._base.threads.WORTH_THREADS", 1)
     monkeypatch.setattr(arrays, "_CACHED_ROWS", 100)
     for own, expected in zip(calls, at_once, strict=True):
         assert_allclose(regression(x, y, "increasing", **own).to_frame("windows")["z"], expected, atol=1e-8)

@@ -18,6 +18,7 @@ from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from kshape._base.compiling import program
+from kshape._base.threads import in_threads, summed_in_threads
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -118,8 +119,16 @@ def stacked_map(function: Callable[..., T], *trees: object) -> T:
     if not on_host(trees):
         return jax.vmap(function)(*trees)
     leaves, structure = jax.tree.flatten(trees)
-    results = [function(*jax.tree.unflatten(structure, entry)) for entry in zip(*leaves, strict=True)]
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+    entries = [jax.tree.unflatten(structure, entry) for entry in zip(*leaves, strict=True)]
+    values = max(leaf.size for leaf in leaves)
+    results = in_threads(lambda entry: function(*entry), entries, values)
+    return jax.tree.map(lambda *parts: _stacked(parts, values), *results)
+
+
+def _stacked(parts: Sequence[np.ndarray], values: int) -> np.ndarray:
+    whole = np.empty((len(parts), *np.shape(parts[0])), np.result_type(*parts))
+    in_threads(lambda number: np.copyto(whole[number, ...], parts[number]), range(len(parts)), values)
+    return whole
 
 
 def grouping(weight: Float[Array, " rows"], group: Int[Array, " rows"], groups: int) -> "csc_array":
@@ -143,12 +152,22 @@ def row_parts(rows: int, *arrays: Array) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
+def summed_over_parts(function: Callable[[slice], Array], rows: int, *arrays: Array) -> Array:
+    return summed_in_threads(function, row_parts(rows, *arrays), rows)
+
+
+def joined_over_parts(function: Callable[[slice], Array], rows: int, *arrays: Array) -> Array:
+    """Along their last axis."""
+    return array_module(arrays).concatenate(in_threads(function, row_parts(rows, *arrays), rows), -1)
+
+
 def weighted_gram(
     columns: Float[Array, "rows n"], weight: Float[Array, "... rows"]
 ) -> Float[Array, "... n n"]:
     """On the host it is made in parts, so that no weighted copy is made."""
-    parts = row_parts(len(columns), columns, weight)
-    return sum((columns[rows].T * weight[..., None, rows] @ columns[rows] for rows in parts), np.zeros(()))
+    return summed_over_parts(
+        lambda rows: columns[rows].T * weight[..., None, rows] @ columns[rows], len(columns), columns, weight
+    )
 
 
 def totals(
@@ -162,7 +181,9 @@ def totals(
         return np.bincount(group, values, groups)
     if math.prod(lead) >= _MANY_COLUMNS and rows * groups <= _SMALL_TABLE:
         return values @ (group[:, None] == np.arange(groups)).astype(float)
-    each = [np.bincount(group, own, groups) for own in values.reshape(math.prod(lead), rows)]
+    each = in_threads(
+        lambda own: np.bincount(group, own, groups), values.reshape(math.prod(lead), rows), values.size
+    )
     return np.reshape(each, (*lead, groups))
 
 

@@ -5,15 +5,15 @@ block and is eliminated exactly. What remains is solved directly if it is small,
 gradients.
 """
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from kshape._base.arrays import Array, grouping, padded
+from kshape._base.threads import in_threads
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -65,13 +65,31 @@ class FixedEffects:
         self.count, self._first = int(sizes.sum()), int(sizes.max())
         pointers = np.arange(rows + 1) * self.ways
         dummies = sparse.csr_array((np.ones(codes.size), self.levels.ravel(), pointers), (rows, self.count))
-        self._dummies = dummies
+        self.dummies = dummies
         self._weighted = sparse.csr_array(
             (np.repeat(mass, self.ways), self.levels.ravel(), pointers), dummies.shape
         )
-        gram = (dummies.T @ self._weighted).tocsr()
-        self.mass = gram.diagonal()
-        self._between, self._rest = gram[: self._first, self._first :], gram[self._first :, self._first :]
+        self.mass, self._row_mass = np.bincount(self.levels.ravel(), self._weighted.data), mass
+        first, others = self.levels[:, order[0]], self.levels[:, order[1:]] - self._first
+
+        def crossed(left: np.ndarray, right: np.ndarray, height: int) -> "csr_array":
+            values, *places = (own.ravel() for own in np.broadcast_arrays(mass[:, None, None], left, right))
+            return sparse.csr_array((values, places), (height, self.count - self._first))
+
+        self._between = crossed(first[:, None, None], others[:, None], self._first)
+        self._back = self._between.T.tocsr()
+        if self.ways == 2:  # one way's levels share no rows
+            self._rest = sparse.diags_array(self.mass[self._first :], format="csr")
+        else:
+            self._rest = crossed(others[..., None], others[:, None], self.count - self._first)
+
+    def grouped_sums(
+        self, values: Float[Array, " rows"], group: Int[Array, " rows"], groups: int
+    ) -> Float[np.ndarray, "levels groups"]:
+        """`sums`, for columns that each hold the `values` of one group of rows."""
+        places = self.levels * np.intp(groups) + np.asarray(group)[:, None]
+        sums = np.bincount(places.ravel(), np.repeat(self._row_mass * values, self.ways), self.count * groups)
+        return sums.reshape(self.count, groups)
 
     def sums(
         self, columns: Float[np.ndarray, "rows n"], rows: slice = slice(None)
@@ -84,42 +102,45 @@ class FixedEffects:
         self, weight: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"], groups: int
     ) -> "csr_array":
         """(groups, levels): the weight that each group of rows has in each level."""
-        return grouping(weight, group, groups).tocsr() @ self._dummies
+        return grouping(weight, group, groups).tocsr() @ self.dummies
 
-    def _of_other_ways(self, target: np.ndarray, enough: np.ndarray) -> np.ndarray:
-        first_mass = self.mass[: self._first, None]
-        averaging = self._between.multiply(1 / first_mass).tocsr()
-        diagonal = self.mass[self._first :]
-        if len(diagonal) <= _MAX_DIRECT:
-            reduced = (self._rest - self._between.T @ averaging).toarray() / np.sqrt(
-                np.outer(diagonal, diagonal)
-            )
-            values, vectors = np.linalg.eigh(reduced)
-            root = vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11] * diagonal[:, None])
-            return root @ (root.T @ target)
-        back = self._between.T.tocsr()
+    @cached_property
+    def _averaging(self) -> "csr_array":
+        """From the other ways' effects to their mean in each level of the first."""
+        return self._between.multiply(1 / self.mass[: self._first, None]).tocsr()
 
-        def solved(start: int) -> np.ndarray:
-            own = slice(start, start + _COLUMNS_AT_ONCE)
-            return _conjugate_gradients(
-                lambda v: self._rest @ v - back @ (averaging @ v), diagonal, target[:, own], enough[own]
-            )
-
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            return np.hstack(list(pool.map(solved, range(0, target.shape[1], _COLUMNS_AT_ONCE))))
+    @cached_property
+    def _solver_of_other_ways(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """It takes the columns' targets, and the squared residuals that are small enough."""
+        diagonal, averaging, back, rest = self.mass[self._first :], self._averaging, self._back, self._rest
+        if len(diagonal) > _MAX_DIRECT:
+            return partial(_conjugate_gradients, lambda v: rest @ v - back @ (averaging @ v), diagonal)
+        values, vectors = np.linalg.eigh(
+            (rest - back @ averaging).toarray() / np.sqrt(np.outer(diagonal, diagonal))
+        )
+        root = vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11] * diagonal[:, None])
+        return lambda target, _: root @ (root.T @ target)
 
     def solve(
         self, sums: Float[np.ndarray, "levels n"], tolerance: float = _TOLERANCE
     ) -> Float[np.ndarray, "levels n"]:
         """Effects whose weighted mean over the rows is zero, so that removing them keeps a column's mean."""
-        first, first_mass = self._first, self.mass[: self._first, None]
-        effects = sums / self.mass[:, None]
-        if self.ways > 1:
-            enough = tolerance**2 * np.einsum("ij,ij->j", sums, effects)
-            effects[first:] = self._of_other_ways(sums[first:] - self._between.T @ effects[:first], enough)
-            effects[:first] -= self._between @ effects[first:] / first_mass
-        effects[:first] -= sums[:first].sum(0) / first_mass.sum()
-        return effects
+        first, found = self._first, np.empty(sums.shape)
+        of_other_ways = self._solver_of_other_ways if self.ways > 1 else None
+
+        def solve_columns(start: int) -> None:
+            columns = slice(start, start + _COLUMNS_AT_ONCE)
+            own = np.ascontiguousarray(sums[:, columns])
+            effects = own / self.mass[:, None]
+            if of_other_ways is not None:
+                enough = tolerance**2 * np.einsum("ij,ij->j", own, effects)
+                effects[first:] = of_other_ways(own[first:] - self._back @ effects[:first], enough)
+                effects[:first] -= self._averaging @ effects[first:]
+            effects[:first] -= own[:first].sum(0) / self.mass[:first].sum()
+            found[:, columns] = effects
+
+        in_threads(solve_columns, range(0, sums.shape[1], _COLUMNS_AT_ONCE), sums.size)
+        return found
 
     def removed(self, columns: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
         return columns - at_levels(self.solve(self.sums(columns)), self.levels)

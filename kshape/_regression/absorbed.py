@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, grouping, quotient
+from kshape._base.arrays import Array, grouping, quotient, summed_over_parts
+from kshape._base.threads import in_threads
 from kshape._fitting import FixedEffects, at_levels
 from kshape._regression.partialled import Slopes, Split
 from kshape._uncertainty import LEAST_KEPT, Layout
 
 _SINGULAR = 1e-10
 _TOLERANCE = 1e-7  # of the columns' effects. The error of their Gram matrix is about its square
-_ROWS_AT_ONCE = 4096
 
 
 def _is_nested(levels: Int[Array, " rows"], clusters: Int[Array, " rows"]) -> bool:
@@ -37,10 +37,14 @@ class Absorbed:
         self.layout, self.effects, self.controls = layout, effects, controls
         self.levels = list(effects.levels.T)
         mass, cells = np.asarray(layout.mass), len(layout.cell_mass)
-        dummies = grouping(np.ones(len(mass)), layout.cell, cells)
-        lines = grouping(slopes.offset, slopes.segment, len(slopes.spread))
-        self.columns = sparse.hstack([dummies.T, lines.T, sparse.csr_array(controls.T)], format="csr")
-        sums = sparse.csr_array(effects.sums(self.columns)).toarray(order="C")
+        grouped = (
+            (np.ones(len(mass)), layout.cell, cells),
+            (slopes.offset, slopes.segment, len(slopes.spread)),
+        )
+        sparse_columns = [grouping(*own).T for own in grouped]
+        self.columns = sparse.hstack([*sparse_columns, sparse.csr_array(controls.T)], format="csr")
+        of_groups = in_threads(lambda own: effects.grouped_sums(*own), grouped, len(mass))
+        sums = np.hstack([*of_groups, effects.sums(np.asarray(controls).T)])
         self.of_levels = effects.solve(sums, _TOLERANCE)
         whole = (self.columns.T @ self.columns.multiply(mass[:, None])).toarray()
         scale = quotient(1.0, np.sqrt(whole.diagonal()))
@@ -91,14 +95,18 @@ class Absorbed:
 
     def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "groups cells"]:
         weighted, group = np.multiply(self.layout.mass, values), np.asarray(group)
-        sums = grouping(weighted, group, groups).tocsr() @ self.columns
-        return sums @ self.to_means - self.effects.exposure(weighted, group, groups) @ self.levels_to_means
+        by_group = grouping(weighted, group, groups).tocsr()
+        routes = (self.columns, self.to_means), (self.effects.dummies, self.levels_to_means)
+        own, of_levels = in_threads(lambda route: by_group @ route[0] @ route[1], routes, len(group))
+        return own - of_levels
 
     def sandwich(self, variances: Float[Array, "... rows"]) -> Float[Array, "... cells cells"]:
-        squares, total = self.layout.squared_mass * variances, np.zeros(())
-        for start in range(0, squares.shape[-1], _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            of_levels = at_levels(self.levels_to_means, self.effects.levels[rows])
-            own = self.columns[rows] @ self.to_means - of_levels
-            total = total + own.T @ (squares[..., rows, None] * own)
-        return total
+        squares = self.layout.squared_mass * variances
+
+        def of_part(rows: slice) -> Array:
+            own = self.columns[rows] @ self.to_means
+            for levels in self.levels:
+                own -= self.levels_to_means.take(levels[rows], 0)
+            return own.T @ (squares[..., rows, None] * own)
+
+        return summed_over_parts(of_part, squares.shape[-1], squares)

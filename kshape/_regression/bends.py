@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
-from kshape._base.arrays import Array, array_module, stacked_map, totals
+from kshape._base.arrays import Array, array_module, joined_over_parts, stacked_map, totals
 from kshape._regression.confounding import (
     bends_with_x,
     by_place,
@@ -46,12 +46,14 @@ class Bends(NamedTuple):
     def columns(self, rows: slice | np.ndarray = slice(None)) -> Float[Array, "terms rows"]:
         return array_module(self).take_along_axis(self.terms, self.place[:, rows][self.variable], 1)
 
-    def combined(self, coef: Float[np.ndarray, "... terms"]) -> Float[np.ndarray, "... rows"]:
+    def combined(self, coef: Float[np.ndarray, "... terms"]) -> Float[Array, "... rows"]:
         """`coef @ columns()`, without forming them."""
-        total = np.zeros((*coef.shape[:-1], self.place.shape[1]))
-        for number in np.unique(self.variable):
-            total += (coef * (self.variable == number) @ self.terms).take(self.place[number], -1)
-        return total
+        tables = {k: coef * (self.variable == k) @ self.terms for k in np.unique(self.variable)}
+
+        def of_part(rows: slice) -> Array:
+            return sum(table.take(self.place[k, rows], -1) for k, table in tables.items())  # type: ignore[return-value]
+
+        return joined_over_parts(of_part, self.place.shape[1], coef)
 
 
 def _units(labels: Array, variables: list[Array], size: int | Array) -> Array:

@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from kshape._base.arrays import Array, totals, weighted_gram
+from kshape._base.arrays import Array, stacked_map, totals, weighted_gram
+from kshape._base.threads import in_threads
 from kshape._fitting import FixedEffects
 from kshape._regression.bends import Bends
 from kshape._uncertainty import Layout
@@ -59,14 +60,17 @@ class Condensed:
         return np.concatenate([*of_tables, weighted @ self.lines.T], -1)
 
     def _gram(self) -> Float[np.ndarray, "regressors regressors"]:
-        blocks: dict[tuple[int, int], Array] = {}
-        for (j, (group, table)), (k, (other, its)) in itertools.combinations(enumerate(self.tables), 2):
+        def crossed(pair: tuple[int, int]) -> Array:
+            (group, table), (other, its) = (self.tables[k] for k in pair)
+            if pair[0] == pair[1]:
+                return weighted_gram(table.T, np.bincount(group, self.mass, table.shape[1]))
             joint = np.bincount(group * its.shape[1] + other, self.mass, table.shape[1] * its.shape[1])
-            blocks[j, k] = table @ joint.reshape(-1, its.shape[1]) @ its.T
-            blocks[k, j] = blocks[j, k].T
-        for j, (group, table) in enumerate(self.tables):
-            blocks[j, j] = weighted_gram(table.T, np.bincount(group, self.mass, table.shape[1]))
-        count, of_lines = range(len(self.tables)), np.stack([self._sums(line) for line in self.lines])
+            return table @ joint.reshape(-1, its.shape[1]) @ its.T
+
+        pairs = list(itertools.combinations_with_replacement(range(len(self.tables)), 2))
+        blocks = dict(zip(pairs, in_threads(crossed, pairs, len(self.mass)), strict=True))
+        blocks |= {(k, j): block.T for (j, k), block in blocks.items()}
+        count, of_lines = range(len(self.tables)), stacked_map(self._sums, self.lines)
         of_tables = np.block([[blocks[j, k] for k in count] for j in count])
         gram = np.vstack([np.hstack([of_tables, of_lines[:, : len(of_tables)].T]), of_lines])
         if (effects := self.effects) is None:
@@ -77,7 +81,7 @@ class Condensed:
         sums = np.hstack([*in_levels, effects.sums(self.lines.T)])
         return gram - sums.T @ effects.solve(sums)
 
-    def rest(self, y: Float[Array, "... rows"]) -> Float[np.ndarray, "... rows"]:
+    def rest(self, y: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
         """What the combinations that have no column explain of y."""
         within = y if self.effects is None else self.effects.removed(np.asarray(y)[:, None])[:, 0]
         return self.bends.combined(self._sums(within) @ self.to_coef)

@@ -12,6 +12,7 @@ from kshape._base.arrays import (
     Scalar,
     applied,
     array_module,
+    joined_over_parts,
     quotient,
     root_or_zero,
     stacked_map,
@@ -35,13 +36,15 @@ def index_and_rest(x: Array, lines: Float[Array, "lines rows"], counts: Array) -
     It is the same for −x, and rows with equal controls get equal values whatever the rounding.
     """
     xp, centred = array_module(x, lines), x - x @ counts / counts.sum()
-    target = xp.arcsinh(quotient(centred, 2 * xp.abs(centred) @ counts / counts.sum()))
+    unit = 2 * (xp.abs(centred) @ counts) / counts.sum()
+    target = joined_over_parts(lambda rows: xp.arcsinh(quotient(centred[rows], unit)), len(x), centred, unit)
     gram, target = weighted_gram(lines.T, counts), target - target @ counts / counts.sum()
     scale = quotient(1.0, gram.diagonal() ** 0.5)
     scaled = scale[:, None] * gram * scale + 1e-9 * np.eye(len(lines))
     coef = in_turn(xp.linalg.solve, scaled, scale * (lines @ (counts * target)))
     index = coef * scale @ lines
-    return xp.where(coef @ np.cos(np.arange(len(coef))) < 0, -index, index).round(9), target - index
+    sign = xp.where(coef @ np.cos(np.arange(len(coef))) < 0, -1.0, 1.0)
+    return (sign * index).round(9), target - index
 
 
 def by_place(rest: Array, place: Array, counts: Array) -> Float[Array, "variables places"]:
@@ -103,15 +106,21 @@ def with_exact_steps(
     xp, number = array_module(place, basis), np.arange(PLACES)
     if xp is np and not basis[-STEPS:].any():
         return place
-    fit = basis @ totals(counts * rest, place, PLACES) @ basis / counts.sum()
+    place, fit = place.copy(), basis @ totals(counts * rest, place, PLACES) @ basis / counts.sum()
     for below, step in zip(edges, basis[-STEPS:], strict=True):
         above = ((number > below) & (share > 0)).argmax()
         near = ((place == below) | (place == above)) & step.any()
         if xp is np and not near.any():
             continue
         rows = np.flatnonzero(near) if xp is np else slice(None)
-        gains = (near * counts)[rows] * (fit[below] - fit[above]) * (2 * rest[rows] - fit[below] - fit[above])
-        place = xp.where(near, xp.where(values <= _threshold(values[rows], gains), below, above), place)
+        gains = (
+            near[rows] * counts[rows] * (fit[below] - fit[above]) * (2 * rest[rows] - fit[below] - fit[above])
+        )
+        side = xp.where(values[rows] <= _threshold(values[rows], gains), below, above)
+        if xp is np:
+            place[rows] = side
+        else:
+            place = xp.where(near, side, place)
     return place
 
 
@@ -128,9 +137,10 @@ def less_terms(rest: Array, place: Array, terms: Array, counts: Array) -> Float[
 def _best_side(place: Array, rest: Array, other: Array, counts: Array) -> tuple[Array, Array]:
     """The rows above the place at which the effect of `other`, a dummy, changes most; and its t-ratio."""
     xp, total = array_module(place, rest), counts.sum()
-    centred = other - other @ counts / total
-    sums, below = (totals(own, place, PLACES).cumsum() for own in (counts * rest * centred, counts / total))
-    spread = below * (1 - below) * (centred**2 @ counts / total) * (rest**2 @ counts)
+    marked, weighted = other @ counts / total, counts * rest
+    sums, below = (totals(own, place, PLACES).cumsum() for own in (weighted * (other - marked), counts))
+    below = below / total
+    spread = below * (1 - below) * marked * (1 - marked) * (weighted @ rest)
     is_inner = xp.minimum(below, 1 - below) > _SMALLEST_SIDE
     t_ratios = is_inner * quotient(abs(sums - below * sums[-1]), root_or_zero(spread))
     return 1.0 * (place > t_ratios.argmax()), t_ratios.max()

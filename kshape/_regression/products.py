@@ -1,12 +1,10 @@
 """The pair of variables whose product best explains what a model has left."""
 
-import operator
 from collections.abc import Sequence
-from functools import reduce
 
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, array_module, quotient, row_parts, weighted_gram
+from kshape._base.arrays import Array, array_module, quotient, summed_over_parts, weighted_gram
 
 
 def likeliest_pair(
@@ -25,7 +23,7 @@ def likeliest_pair(
             [weighted_gram(own.T, scores[..., rows]), weighted_gram(own.T**2, squares[..., rows])]
         )
 
-    total, variance = reduce(operator.add, map(sums, row_parts(scores.shape[-1], scores)))
+    total, variance = summed_over_parts(sums, scores.shape[-1], scores)
     t_ratios = xp.triu(abs(total) / (variance + 1e-18) ** 0.5, 1).reshape(*scores.shape[:-1], -1)
     return t_ratios.max(-1), t_ratios.argmax(-1)
 

@@ -11,9 +11,9 @@ from kshape._base.arrays import (
     Scalar,
     applied,
     array_module,
+    joined_over_parts,
     quotient,
     root_or_zero,
-    row_parts,
     totals,
     weighted_gram,
 )
@@ -94,9 +94,9 @@ def _unmixed(estimator: Estimator, squares: Float[Array, "... rows"]) -> Float[A
             array_module(basis).einsum("cr,cr->r", basis, basis)
             * (1.0 if layout.weight is None else layout.weight)
         ).clip(max=0.5)
-        gram, parts = weighted_gram(basis.T, layout.squared_mass * squares), row_parts(len(leverage), squares)
-        mixed = array_module(gram).concatenate(
-            [(gram @ basis[:, rows] * basis[:, rows]).sum(-2) for rows in parts], -1
+        gram = weighted_gram(basis.T, layout.squared_mass * squares)
+        mixed = joined_over_parts(
+            lambda rows: (gram @ basis[:, rows] * basis[:, rows]).sum(-2), len(leverage), gram
         )
         squares = (squares + (leverage * squares - mixed) / (1 - leverage) ** 2).clip(min=-mixed)
     groupings = [(own, int(own.max()) + 1) for own in estimator.levels]

@@ -6,7 +6,6 @@ however the clusters differ. Hansen's adjustment takes the excess back, and coun
 as they would be for independent rows. Both are found window by window.
 """
 
-import operator
 from collections.abc import Callable
 from functools import lru_cache, partial, reduce
 from typing import NamedTuple, TypeVar
@@ -19,14 +18,15 @@ from jaxtyping import Float, Int
 from kshape._base.arrays import Array, array_module, on_host, quotient, root_or_zero, totals
 from kshape._base.loops import scan, varying
 from kshape._base.pytree import pytree, static
+from kshape._base.threads import added, summed_in_threads
 from kshape._uncertainty.influence import LEAST_KEPT, Contrasts, Influence
 from kshape._uncertainty.moments import WindowMoments
 from kshape._uncertainty.skewness import Skew
 
 T = TypeVar("T")
-_CLUSTERS_AT_ONCE, _TRACED_CLUSTERS_AT_ONCE, _MOST_TRACED_PASSES = 2**13, 128, 32
+_CLUSTERS_AT_ONCE, _TRACED_CLUSTERS_AT_ONCE, _MOST_PASSES = 2**11, 128, 32
+_HELD_ENTRIES = 2**23  # clusters times cells. Beyond them, each set of contrasts takes passes over the rows
 _ALONE = 1e-6  # a cluster whose leverage is this near to 1 carries a coefficient alone
-_add = partial(jax.tree.map, operator.add)
 
 
 @pytree
@@ -124,23 +124,34 @@ def _deleting(influence: Influence, contrasts: Contrasts) -> Callable[[int | Arr
 def jackknife(influence: Influence, way: Way) -> Callable[[Contrasts, Callable[[Deletions], T]], T]:
     """A function that adds up `summary` over blocks of clusters, which bounds the memory."""
     residuals = _restored(influence, way)
-    traced_size = max(_TRACED_CLUSTERS_AT_ONCE, -(-way.capacity // _MOST_TRACED_PASSES))
-    host_size = max(_CLUSTERS_AT_ONCE, -(-way.capacity // _MOST_TRACED_PASSES))
-    size = min(way.capacity, host_size if on_host(residuals) else traced_size)
+    at_once = _HELD_ENTRIES // influence.means.size if on_host(residuals) else _TRACED_CLUSTERS_AT_ONCE
+    size = min(way.capacity, max(at_once, -(-way.capacity // _MOST_PASSES)))
     block, starts = partial(_block, influence, residuals, way.codes, size), range(0, way.capacity, size)
     kept_block = lru_cache(1)(block)
 
     def summed(contrasts: Contrasts, summary: Callable[[Deletions], T]) -> T:
         deletions = _deleting(influence, contrasts)
-        if on_host(residuals) or len(starts) == 1:
-            return reduce(_add, (summary(deletions(start, *kept_block(start))) for start in starts))
+
+        def in_pieces(start: int) -> T:
+            shares, errors = kept_block(start)
+
+            def of_piece(first: int) -> T:
+                own = slice(first, first + _CLUSTERS_AT_ONCE)
+                return summary(deletions(start + first, shares[own], errors[..., own, :]))
+
+            return summed_in_threads(of_piece, range(0, size, _CLUSTERS_AT_ONCE), errors.size)
+
+        if on_host(residuals):
+            return reduce(added, map(in_pieces, starts))
+        if len(starts) == 1:
+            return summary(deletions(0, *kept_block(0)))
 
         def of_block(start: int | Array) -> T:
             return summary(deletions(start, *block(start)))
 
         def step(total: T, start: jax.Array) -> tuple[T, None]:
             used = start <= way.codes.max()
-            return jax.lax.cond(used, lambda: varying(_add(total, of_block(start))), lambda: total), None
+            return jax.lax.cond(used, lambda: varying(added(total, of_block(start))), lambda: total), None
 
         shapes = jax.eval_shape(lambda: of_block(0))
         return scan(step, jax.tree.map(jnp.zeros_like, shapes), np.array(starts))[0]
