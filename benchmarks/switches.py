@@ -293,10 +293,10 @@ SWITCHES: dict[str, dict[str, Switch]] = {
     },
     "portfolios and fits": {
         "Satterthwaite's degrees of freedom": edit(
-            "a fit on a grid, flat", _SPREAD + "_satterthwaite", "3 / (fourth", "3 / (0 * fourth"
+            "a fit on a grid, flat", _SPREAD + "_satterthwaite", "(fourth - from", "(0 * fourth - from"
         ),
         "the sample's skewness": edit(
-            "portfolios on a skewed factor", _SPREAD + "_sample_skew", "cubes.sum(0)", "0 * cubes.sum(0)"
+            "portfolios on a skewed factor", _SPREAD + "_from_units", "(third, doubt", "(0 * third, doubt"
         ),
         "the floor from related series": edit(
             "portfolios, a faint slow part", "_uncertainty.spectra:Variance.at_least_typical", "0.25", "0.0"

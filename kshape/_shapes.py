@@ -27,12 +27,13 @@ from kshape._base.arrays import (
     normal_cdf,
     to_host,
 )
-from kshape._base.compiling import program
+from kshape._base.compiling import FEW_GRID_POINTS, program
 from kshape._base.errors import Status
 from kshape._base.limits import MAX_GRID_POINTS, MAX_GRID_VALUES, checked_count, require_few_points
 from kshape._base.loops import in_turn_unless_differentiated
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, on_devices
 from kshape._base.pytree import pytree, static, with_attributes
+from kshape._base.threads import WORTH_THREADS, in_threads
 from kshape._fitting import Fit, Model, grid_caution, model_of, report_cautions, require_exogenous
 from kshape._testing import (
     Question,
@@ -55,6 +56,8 @@ from kshape._uncertainty import (
     report_failures,
     spread,
 )
+
+_FEW_RANDOM_POINTS = 10**6
 
 
 class _Fields(NamedTuple):
@@ -110,7 +113,12 @@ def _caution(
     return functools.reduce(jnp.bitwise_or, each)
 
 
-@program()
+def _is_small(setting: _Setting, grid: Array) -> bool:
+    question = setting.question
+    return question.plan.curtailed and len(grid) * len(question.constraints) <= FEW_GRID_POINTS
+
+
+@program(small=_is_small)
 def _test_grid(setting: _Setting, grid: Float[Array, "n d"]) -> ShapeTest:
     question, model, scores = setting.question, setting.model, setting.scores
     derivatives = [derivative_of(model, grid, order) for order in setting.orders]
@@ -187,7 +195,10 @@ def _prepare(
     half_life: float | None = None,
     **options: Any,
 ) -> _Task:
-    question, model = make_question(key, shape, **options), model_of(fit)
+    question, model = (
+        make_question(key, shape, **options, curtail=options.get("method") != "paper"),
+        model_of(fit),
+    )
     require_few_points(points, len(question.constraints))
     if name := beyond_signs(question.constraints):
         raise ValueError(f"a penalised fit is never exactly {name}: test that with studies.regression")
@@ -276,13 +287,17 @@ def _test_grids(
     setting = dataclasses.replace(setting, question=on_one_device)
     devices = 1 if plan.mesh is None else plan.mesh.size
     size = -(-min(chunk_size, total) // devices) * devices
-    results = []
-    for start in range(0, total, size):
-        chunk = grids[np.arange(start, start + size).clip(max=total - 1)]
-        results.append(_test_chunk(plan.mesh, setting, chunk))
+
+    def tested(start: int) -> ShapeTest:
+        result = _test_chunk(plan.mesh, setting, grids[np.arange(start, start + size).clip(max=total - 1)])
         if advance is not None:
-            jax.block_until_ready(results[-1])
+            jax.block_until_ready(result)
             advance(min(size, total - start))
+        return result
+
+    # One grid's arrays are too small to keep several cores busy, so on a CPU the chunks run side by side.
+    side_by_side = is_concrete(setting, grids) and plan.mesh is None and jax.default_backend() == "cpu"
+    results = [tested(0), *in_threads(tested, range(size, total, size), WORTH_THREADS * side_by_side)]
     joined = concatenated(to_host(results) if is_concrete(results) else results)
     return jax.tree.map(lambda field: jnp.asarray(field[:total]), joined)
 
@@ -320,6 +335,13 @@ def shape_test_grids(
     return result
 
 
+@program("shape", small=lambda key, low, high, shape: math.prod(shape) <= _FEW_RANDOM_POINTS)
+def _uniform(key: Key, low: Array, high: Array, shape: tuple[int, ...]) -> jax.Array:
+    unit = jax.random.uniform(key, shape)
+    unit = jnp.sort(unit, axis=1) if low.ndim == 0 else unit
+    return jnp.broadcast_to(low, shape) + unit * jnp.broadcast_to(high - low, shape)
+
+
 def random_grids(key: Key, low: Any, high: Any, *, count: int = 100, points: int = 100) -> jax.Array:
     """`count` grids of `points` points, uniform between `low` and `high`.
 
@@ -339,6 +361,4 @@ def random_grids(key: Key, low: Any, high: Any, *, count: int = 100, points: int
             f"count × points × coordinates is limited to {MAX_GRID_VALUES:,}, got {math.prod(shape):,}: "
             "draw the grids in parts, each with its own key"
         )
-    unit = jax.random.uniform(checks.checked_key(key), shape)
-    unit = jnp.sort(unit, axis=1) if low.ndim == 0 else unit
-    return jnp.broadcast_to(low, shape) + unit * jnp.broadcast_to(high - low, shape)
+    return _uniform(checks.checked_key(key), low, high, shape)

@@ -192,6 +192,12 @@ def applied(matrix: Float[Array, "... n k"], vector: Float[Array, "... k"]) -> F
     return vector @ matrix.T if matrix.ndim == 2 else (matrix @ vector[..., None])[..., 0]
 
 
+def in_one_sweep(terms: Sequence[Float[Array, "n k"]]) -> Sequence[Float[Array, " n"]]:
+    """The sums along each one's rows. XLA then stores none of the terms."""
+    zeros = [np.zeros((), own.dtype) for own in terms]
+    return jax.lax.reduce(list(terms), zeros, lambda sums, new: list(map(jnp.add, sums, new)), (1,))
+
+
 def exact_product(left: Array, right: Array) -> Array:
     """In the arrays' own precision. A GPU would round those in float32 further."""
     return left @ right if on_host(left, right) else jnp.matmul(left, right, precision="highest")

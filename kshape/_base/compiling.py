@@ -11,11 +11,13 @@ from jax.extend.core import get_opaque_trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Condition = bool | Callable[..., bool]
 
-# XLA's older emitters compile these programs in about half the time, and run them as fast.
+# XLA's older emitters compile these programs in about half the time, and run most of them as fast.
 _OPTIONS: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
 # Unoptimised code compiles faster still, and will do for a program that handles a few hundred points.
 _SMALL_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0}
+FEW_GRID_POINTS, FEW_ROWS = 128, 8192  # up to which a call runs for a hundredth of the time that it compiles
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -53,23 +55,31 @@ def _is_known(option: str, value: bool | int) -> bool:
 
 
 def program(
-    *static: str, donated: str | None = None, small: bool = False
+    *static: str, donated: str | None = None, small: Condition = False, quick: Condition = True
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit`, with the quick options where JAX takes them, which is under no trace."""
+    """`jax.jit`, with the quick options where JAX takes them, which is under no trace.
+
+    `small` and `quick` may be functions of the arguments' sizes. They never depend on earlier calls, so a
+    call always gives the same bits. A program that is neither keeps XLA's own options.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         jit = functools.partial(jax.jit, function, static_argnames=static, donate_argnames=donated)
-        plain, wanted = jit(), _SMALL_OPTIONS if small else _OPTIONS
+        plain = jit()
 
         @functools.cache
-        def quick() -> Callable[P, T]:
+        def outermost(is_small: bool, is_quick: bool) -> Callable[P, T]:
+            wanted = _SMALL_OPTIONS if is_small else _OPTIONS if is_quick else {}
             known = {option: value for option, value in wanted.items() if _is_known(option, value)}
             return jit(compiler_options=known) if known else plain
 
         @functools.wraps(function)
         def chosen(*args: P.args, **kwargs: P.kwargs) -> T:
             require_own_process()
-            return (quick() if is_outermost() else plain)(*args, **kwargs)
+            if not is_outermost():
+                return plain(*args, **kwargs)
+            choices = (own(*args, **kwargs) if callable(own) else own for own in (small, quick))
+            return outermost(*choices)(*args, **kwargs)
 
         return chosen
 

@@ -30,6 +30,7 @@ from kshape.kernels._gram import (
 
 # Eigenvalues of a dense Gram matrix below this share of the largest are rounding error.
 _DENSE_CUTOFF = 4e-16
+_LITTLE_PIVOTING = 2.5e7  # multiplications
 _INDEFINITE = -1e-5
 
 
@@ -287,7 +288,11 @@ def _follow_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array
     return whitening, -0.5 * whitening @ (whitening.T @ gram_tangent @ whitening)
 
 
-@program("rank", "trend", "n_controls")
+def _is_small(kernel: Kernel, sample: Observations, *, rank: int | None, **_: object) -> bool:
+    return rank is not None and len(sample) * sample._points_per_row * rank**2 <= _LITTLE_PIVOTING
+
+
+@program("rank", "trend", "n_controls", small=_is_small)
 def build_basis(
     kernel: Kernel, sample: Observations, *, rank: int | None, tol: Scalar, trend: int | None, n_controls: int
 ) -> Basis:

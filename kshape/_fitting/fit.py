@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
 from kshape._base.arrays import Array, MultiIndex, Numbers, Order, is_batched, is_concrete, nan_unless
-from kshape._base.compiling import program
+from kshape._base.compiling import FEW_GRID_POINTS, program
 from kshape._base.errors import Status
 from kshape._base.pytree import pytree
 from kshape._fitting.cautions import fit_caution
@@ -110,7 +110,7 @@ def rows_of(fit: Fit) -> Rows:
     return fit._rows
 
 
-@program("order")
+@program("order", small=lambda model, grid, order: len(grid) <= FEW_GRID_POINTS)
 def _predict(model: Model, grid: Float[Array, "n d"], order: MultiIndex) -> Float[jax.Array, " n"]:
     def at(point: jax.Array) -> jax.Array:
         value = model.basis.mapped(model.coef, evaluations(point[None], order))[0]

@@ -22,7 +22,7 @@ from kshape._base.arrays import (
     shared_size,
     to_host_if_cheap,
 )
-from kshape._base.compiling import program
+from kshape._base.compiling import FEW_ROWS, program
 from kshape._base.loops import scan
 from kshape._base.pytree import pytree, static
 from kshape._fitting.observations import Observations
@@ -117,7 +117,11 @@ def sample_rows(obs: Observations) -> Observations:
     return with_extremes(obs[sample_index(obs, len(obs))], obs)
 
 
-@program("step")
+def _has_few_rows(step: Step, parameters: PyTree, carry: PyTree, block: Block, size: int) -> bool:
+    return len(block.obs) * block.obs._points_per_row <= FEW_ROWS
+
+
+@program("step", small=_has_few_rows)
 def scan_rows(step: Step, parameters: PyTree, carry: PyTree, block: Block, size: int) -> Folded:
     """Over the first `size` rows. It is traced, so that blocks which are padded alike share this program."""
     room = len(block.obs)

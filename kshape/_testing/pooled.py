@@ -25,6 +25,7 @@ from kshape._base.arrays import (
     Scalar,
     array_module,
     exact_product,
+    in_one_sweep,
     normal_cdf,
     on_host,
     root_or_zero,
@@ -74,8 +75,7 @@ def _means_by_product(prior: Float[Array, "... n"], terms: Sequence[Array]) -> S
 
 def means_in_one_sweep(prior: Float[Array, " n"], terms: Sequence[Array]) -> Sequence[Array]:
     """The same, with no term stored. That is faster as a screen compiles it, and slower otherwise."""
-    weighted, zeros = [own * prior[None] for own in terms], [np.zeros((), prior.dtype)] * len(terms)
-    return jax.lax.reduce(weighted, zeros, lambda sums, new: list(map(jnp.add, sums, new)), (1,))
+    return in_one_sweep([own * prior[None] for own in terms])
 
 
 class Pooling(NamedTuple):

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from kshape._base import checks
 from kshape._base.arrays import Array, MultiIndex, Numbers, Order, Scalar, is_concrete
-from kshape._base.compiling import program
+from kshape._base.compiling import FEW_GRID_POINTS, program
 from kshape._fitting import Block, Fit, Model, model_of, predict, report_cautions, require_free, rows_of
 from kshape._uncertainty.estimates import derivative_of
 from kshape._uncertainty.scores import fit_scoring
@@ -18,7 +18,7 @@ def omega_of(loadings: Float[Array, "n k"], score_covariance: Float[Array, "k k"
     return (omega + omega.T) / 2
 
 
-@program("order")
+@program("order", small=lambda model, score_covariance, grid, order: len(grid) <= FEW_GRID_POINTS)
 def _covariance(
     model: Model, score_covariance: Array, grid: Float[Array, "n d"], order: MultiIndex
 ) -> jax.Array:

@@ -1,12 +1,13 @@
 """The moments of estimates whose errors are `loadings @ (mean score)`: those of a fit, or of a series."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from kshape._base import constants
-from kshape._base.arrays import Array, array_module, root_or_zero
+from kshape._base.arrays import Array, array_module, in_one_sweep, quotient, root_or_zero, without_gradient
 from kshape._uncertainty.estimates import NullLaw, Scores
 from kshape._uncertainty.moments import INFINITE_DF, WindowMoments, quadratic_forms, raised
 from kshape._uncertainty.skewness import NO_SKEW, Skew, beyond_chance, sample_skew
@@ -18,34 +19,44 @@ class _Variance(NamedTuple):
     skew: Skew
 
 
-def _standardised(units: Float[Array, "units k"], loadings: Float[Array, "n k"]) -> Float[Array, "units n"]:
-    """Each unit's part in each estimate's error, scaled so that their squares sum to 1."""
-    errors = units @ loadings.T
-    squares = array_module(errors).einsum("un,un->n", errors, errors)
-    return errors * ((squares + 1e-140) ** -0.5)[None]
+def _power_sums(
+    units: Float[Array, "units k"], loadings: Float[Array, "n k"]
+) -> Sequence[Float[Array, " n"]]:
+    """Of the units' parts in each estimate's error, scaled so that their squares sum to 1: the sums of their
+    third, fourth and sixth powers."""
+    xp = array_module(units, loadings)
+    size = without_gradient(xp.abs(loadings) @ xp.abs(units).max(0))  # so that no power overflows
+    parts = quotient(loadings, size[:, None]) @ units.T
+    squares = parts * parts
+    cubes = squares * parts
+    if xp is np:
+        sums = [squares.sum(1), cubes.sum(1), *(np.einsum("nu,nu->n", own, own) for own in (squares, cubes))]
+    else:
+        sums = list(in_one_sweep([squares, cubes, squares * squares, cubes * cubes]))
+    second = sums[0] + 1e-60
+    return sums[1] / second**1.5, sums[2] / second**2, sums[3] / second**3
 
 
-def _sample_skew(scores: Scores, parts: Float[Array, "units n"]) -> Skew:
-    xp, cubes = array_module(parts), parts * parts * parts
-    # Noise of one scale has a sixth moment of 15, of which centring leaves 6.
-    doubt = xp.where(scores.of_fit, constants.DOUBT, 6 / 15)
-    return sample_skew(beyond_chance(cubes.sum(0), doubt * xp.einsum("un,un->n", cubes, cubes)))
-
-
-def _satterthwaite(scores: Scores, parts: Float[Array, "pockets n"]) -> Float[Array, " n"]:
+def _satterthwaite(scores: Scores, pockets: int, fourth: Float[Array, " n"]) -> Float[Array, " n"]:
     """A variance has few degrees of freedom when a few units carry it."""
-    xp, squares = array_module(parts), parts * parts
-    from_sharing_pockets = 3 * xp.maximum(1 / len(parts) - 1 / scores.n_units, 0.0)
-    fourth = xp.einsum("un,un->n", squares, squares) - from_sharing_pockets
-    return xp.minimum(scores.n_units - 1, 3 / (fourth.clip(min=0.0) + 1 / INFINITE_DF) - 2)
+    xp = array_module(fourth)
+    from_sharing_pockets = 3 * xp.maximum(1 / pockets - 1 / scores.n_units, 0.0)
+    return xp.minimum(
+        scores.n_units - 1, 3 / ((fourth - from_sharing_pockets).clip(min=0.0) + 1 / INFINITE_DF) - 2
+    )
 
 
 def _from_units(scores: Scores, loadings: Float[Array, "n k"], variance: Float[Array, " n"]) -> _Variance:
     xp = array_module(scores, loadings)
     df, skew = (scores.n_units - 1) * xp.ones_like(variance), NO_SKEW
     if scores.units is not None:
-        parts = _standardised(scores.units, loadings)
-        df, skew = _satterthwaite(scores, parts), _sample_skew(scores, parts)
+        third, fourth, sixth = _power_sums(scores.units, loadings)
+        # Noise of one scale has a sixth moment of 15, of which centring leaves 6.
+        doubt = xp.where(scores.of_fit, constants.DOUBT, 6 / 15)
+        df, skew = (
+            _satterthwaite(scores, len(scores.units), fourth),
+            sample_skew(beyond_chance(third, doubt * sixth)),
+        )
     if scores.lag is not None:
         df = df / (1 + scores.lag * 2 / 3)
     return _Variance(variance, df, skew)

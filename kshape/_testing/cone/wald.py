@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
 from kshape._base.arrays import Array, Key, Numbers, Scalar, is_concrete, nan_unless
-from kshape._base.compiling import program
+from kshape._base.compiling import FEW_GRID_POINTS, program
 from kshape._base.errors import ConvergenceWarning, Status, warn
 from kshape._base.limits import MAX_GRID_POINTS
 from kshape._testing.cone import chibar, nnls
@@ -20,6 +20,7 @@ from kshape._uncertainty import DEFAULT_DRAWS, Plan, make_plan, report_failures,
 
 # With uncertified draws beyond this share, the weights are unknown and the p-value is NaN.
 _TOLERATED_FAILURES = 1e-3
+_FEW_PAIRS = 1000
 
 
 class WaldTest(NamedTuple):
@@ -75,32 +76,48 @@ def _project(theta: Float[Array, " n"], scaled: Scaled, n_obs: Scalar, solver: s
     return _Projection(statistic, nan_unless((status == Status.OK) & ~unbounded, nearest), status)
 
 
-@program("solver")
-def _statistic(
-    theta: Float[Array, " n"], omega: Float[Array, "n n"], n_obs: Scalar, ridge: Scalar, solver: str
-) -> _Projection:
-    return _project(theta, on_correlation_scale(omega, nan_unless(ridge >= 0, ridge)), n_obs, solver)
-
-
 def _calibrated(supports: chibar.Supports) -> jax.Array:
     return supports.failed <= _TOLERATED_FAILURES * 2 * supports.pairs.sum()
 
 
-@program("plan", "solver")
-def run_wald_test(
+def _has_few_points(theta: Array, *_: object) -> bool:
+    return len(theta) <= FEW_GRID_POINTS
+
+
+@program("solver", small=_has_few_points)
+def _observed(
+    theta: Float[Array, " n"], omega: Float[Array, "n n"], n_obs: Scalar, ridge: Scalar, solver: str
+) -> tuple[Scaled, _Projection, Float[jax.Array, " n+1"]]:
+    """The statistic's tails under each number of degrees of freedom come last."""
+    scaled = on_correlation_scale(omega, nan_unless(ridge >= 0, ridge))
+    found = _project(theta, scaled, n_obs, solver)
+    return (
+        scaled,
+        found,
+        jnp.where(found.statistic == 0, 1.0, chibar.chi_square_tails(found.statistic, len(theta))),
+    )
+
+
+def _has_few_draws(key: Key, scaled: Scaled, plan: Plan, *_: object) -> bool:
+    """The quick options halve the solver's compilation, and double its run."""
+    return plan.pairs <= _FEW_PAIRS
+
+
+_supports = program("plan", "solver", quick=_has_few_draws)(chibar.simulate_supports)
+
+
+@program("plan", "solver", small=True)
+def _concluded(
     key: Key,
-    theta: Float[Array, " n"],
-    omega: Float[Array, "n n"],
-    n_obs: Scalar,
-    ridge: Scalar,
+    scaled: Scaled,
+    found: _Projection,
+    tails: jax.Array,
+    supports: chibar.Supports,
     alpha: Scalar,
     plan: Plan,
     solver: str,
 ) -> WaldTest:
-    scaled = on_correlation_scale(omega, nan_unless(ridge >= 0, ridge))
-    statistic, nearest, status = _project(theta, scaled, n_obs, solver)
-    tails = jnp.where(statistic == 0, 1.0, chibar.chi_square_tails(statistic, len(theta)))
-    supports = chibar.simulate_supports(key, scaled, plan, solver, tails)
+    statistic, nearest, status = found
     full_rank, draws = chibar.has_full_rank(scaled), 2 * supports.pairs.sum()
     status = checks.first_failure(
         (status == Status.OK, status),
@@ -123,7 +140,22 @@ def run_wald_test(
     )
 
 
-@program("plan", "solver")
+def run_wald_test(
+    key: Key,
+    theta: Float[Array, " n"],
+    omega: Float[Array, "n n"],
+    n_obs: Scalar,
+    ridge: Scalar,
+    alpha: Scalar,
+    plan: Plan,
+    solver: str,
+) -> WaldTest:
+    scaled, found, tails = _observed(theta, omega, n_obs, ridge, solver)
+    supports = _supports(key, scaled, plan, solver, tails)
+    return _concluded(key, scaled, found, tails, supports, alpha, plan, solver)
+
+
+@program("plan", "solver", quick=False)
 def _weights(
     key: Key, omega: Float[Array, "n n"], ridge: Scalar, plan: Plan, solver: str
 ) -> tuple[jax.Array, ...]:
@@ -169,7 +201,7 @@ def wald_statistic(
     >>> round(float(wald_statistic([-3.0, 3.0], [[1.0, -1.0], [-1.0, 1.0]], 1)), 9)
     9.0
     """
-    projection = _statistic(*_checked(theta, omega, n_obs, ridge), checked_solver(solver))
+    projection = _observed(*_checked(theta, omega, n_obs, ridge), checked_solver(solver))[1]
     checks.raise_on_failure(projection.status)
     return projection.statistic
 

@@ -1,5 +1,6 @@
 """The portfolio that h describes, held out of sample."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from kshape.options._calendar import trading_days
 from kshape.options._chains import Chains
 from kshape.options._implied import per_position
 from kshape.options._spanning import quadrature_weights
-from kshape.studies._report import Table
+from kshape.studies._report import Table, Tables
 from kshape.studies._sdf.design import Design, choose_design
 from kshape.studies._sdf.imposed import Imposed, imposed_on
 from kshape.studies._sdf.places import Place
@@ -95,12 +96,10 @@ def _last_holdings(chains: Chains, design: Design, coef: Float[np.ndarray, " m"]
     }
 
 
-def backtest(
+def _backtest(
     chains: Chains, kernel: KernelLike | None, rank: int | None, places: list[Place], bounded: Bounded
 ) -> dict[str, Table]:
-    """On each date h, and its λ, come only from options that expired before it. Empty with few dates."""
-    if not can_backtest(chains):
-        return {}
+    """On each date h, and its λ, come only from options that expired before it."""
     design = choose_design(chains, slice(_FIRST_DATES), kernel, rank, None)
     features = np.asarray(design.rows(chains).fold(_feature_step, design.basis, None).outputs)
     held, coef = _walk_forward(chains, features[: len(chains.date)], imposed_on(design, places, bounded))
@@ -122,3 +121,12 @@ def backtest(
         "returns": {"date": chains.date[out], **returns},
         "portfolio": _last_holdings(chains, design, coef),
     }
+
+
+def backtest_tables(
+    chains: Chains, kernel: KernelLike | None, rank: int | None, places: list[Place], bounded: Bounded
+) -> Tables:
+    """The backtest runs when the first of them is read. With few dates there are none."""
+    made = cache(partial(_backtest, chains, kernel, rank, places, bounded))
+    names = ("sharpe", "returns", "portfolio") if can_backtest(chains) else ()
+    return {name: partial(lambda own: made()[own], name) for name in names}

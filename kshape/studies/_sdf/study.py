@@ -1,7 +1,5 @@
 """The shape of the stochastic discount factor that option prices imply."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +11,8 @@ from kshape.kernels._algebra import KernelLike
 from kshape.options import chains as clean_chains
 from kshape.options._calendar import last_trading_day
 from kshape.options._chains import Chains
-from kshape.studies._report import Answers, Picture, Report, Table, bounded_shapes, make_report, together
-from kshape.studies._sdf.backtest import backtest, can_backtest
+from kshape.studies._report import Answers, Picture, Report, Tables, bounded_shapes, make_report, together
+from kshape.studies._sdf.backtest import backtest_tables, can_backtest
 from kshape.studies._sdf.discount import estimate
 from kshape.studies._sdf.joint import Joint, joint_test
 from kshape.studies._sdf.places import chosen_places, chosen_states
@@ -46,7 +44,7 @@ def _report(
     predictor: ByState,
     joint: Joint,
     name: str,
-    further_tables: Callable[[], dict[str, Table]],
+    further_tables: Tables,
 ) -> Report:
     discount, places = predictor.discount, predictor.places
     question, chains, grid = inquiry.question, discount.chains, places[0].grid
@@ -69,7 +67,7 @@ def _report(
         n_dropped=int(filters["dates"].sum()),
         choices={"maturity": f"{maturity} days", **discount.choices, "grid": f"{len(grid)} points a state"},
         tables=lambda: (
-            by_state(question, discount, places, joint, name) | further_tables() | {"filters": filters}
+            by_state(question, discount, places, joint, name) | dict(further_tables) | {"filters": filters}
         ),
         picture=Picture("gross return", "discount factor", line, state_label=name, returns=returns),
         turning=together(turns) if turns else None,
@@ -153,5 +151,5 @@ def sdf(
     predictor = ByState(
         discount, places, bounded_shapes(question), (x_range, None if grid is None else places[0].grid)
     )
-    record = partial(backtest, discount.chains, kernel, rank, places, predictor.bounded)
-    return _report(inquiry, predictor, joint, name, lambda: on_grids | record())
+    record = backtest_tables(discount.chains, kernel, rank, places, predictor.bounded)
+    return _report(inquiry, predictor, joint, name, {**on_grids, **record})
