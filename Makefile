@@ -37,7 +37,7 @@ notebooks: $(VENV)/has-test
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in cone speed files paper real_data limit drawn hard size power dependent controls questions bands shaped causal screen audit sdf overlap; do $(BIN)/python -m benchmarks.$$name --write || exit 1; done
+	for name in cone speed release many_sizes files paper real_data limit drawn hard size power dependent controls questions bands shaped causal screen audit sdf overlap; do $(BIN)/python -m benchmarks.$$name --write || exit 1; done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -4,7 +4,6 @@ import argparse
 import re
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +12,12 @@ from scipy.stats import false_discovery_control
 
 import kshape as ks
 from benchmarks import harness
+from benchmarks.release import EARLIER_RELEASE, earlier_release
 from benchmarks.textbook import Rng
 from benchmarks.timing import HEADER, measure, require, seconds, with_jax
 
 OUTCOMES, ROWS = 10_000, 400
-EARLIER_RELEASE, LOOPED = "9ec7a80", 1000
+LOOPED = 1000
 
 # It times the calls after the first, so the loop's compilation is not counted against it.
 _LOOP = """
@@ -62,9 +62,7 @@ def mapped() -> Callable[[], bool]:
 def earlier_loop() -> float:
     """Seconds for each outcome, in the release before the screen. It needs the project's git history."""
     x, y = falling_tenth(OUTCOMES, ROWS)
-    with tempfile.TemporaryDirectory() as folder:
-        code = subprocess.check_output(["git", "archive", EARLIER_RELEASE, "kshape"], cwd=harness.ROOT)
-        subprocess.run(["tar", "-x"], input=code, cwd=folder, check=True)
+    with earlier_release() as folder:
         np.save(f"{folder}/x.npy", x)
         np.save(f"{folder}/y.npy", y[:LOOPED])
         return float(subprocess.check_output([sys.executable, "-c", _LOOP], cwd=folder))

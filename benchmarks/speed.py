@@ -116,6 +116,22 @@ def many_grids(count: int, points: int, options: dict[str, Any]) -> Work:
     )
 
 
+def first_test(*, printed: bool) -> Work:
+    jax, (x, y), grid = with_jax(), sample(1000), np.linspace(-0.9, 0.9, 100)
+
+    def work() -> bool:
+        fit, key = (
+            ks.fit_least_squares(ks.kernels.Gaussian(0.3), ks.functional(x), y, lam=1e-4),
+            jax.random.key(0),
+        )
+        if not printed:
+            return bool(ks.shape_test(key, fit, grid, "increasing").pvalue < 0.01)
+        theta, omega = ks.predict(fit, grid, order=1), ks.covariance(fit, grid, order=1)
+        return bool(ks.wald_test(key, theta, omega, len(y)).pvalue < 0.01)
+
+    return work
+
+
 def sdf_table(options: dict[str, Any]) -> Work:
     quotes = ks.options.VolatilityStates().quotes(2000, strikes=100)
 
@@ -166,10 +182,12 @@ def close_contests() -> str:
     # A process for each turn, so that neither inherits the other's threads or memory.
     fits = np.array([[measure(surface_fit, who).warm for who in tools] for _ in range(5)])
     solves = in_turns(one_projection, [("kshape",), ("SciPy",)], 51)
+    controlled = in_turns(regression, [(who, MILLION, 5) for who in ("kshape", "binstest")], 9)
     rows = [
         [work, seconds(np.median(own)), other, seconds(np.median(others)), ratio(own, others)]
         for work, other, (own, others) in (
             (_FIT, "scikit-learn", fits.T),
+            ("regression test, N = 1e6, with 5 controls", "binstest", controlled.T),
             (_PROJECTION, "SciPy", solves.T),
         )
     ]
@@ -195,34 +213,44 @@ def grids() -> str:
     paper = {"method": "paper", "mc_error": 0.01}
     return checked_rows(
         {
-            "1,000 grids of 100 points": (many_grids, 1000, 100, {}),
-            '100 of them, `method="paper", mc_error=0.01`': (many_grids, 100, 100, paper),
+            '100 grids of 100 points, `method="paper", mc_error=0.01`': (many_grids, 100, 100, paper),
             "one grid of 1,000 points": (many_grids, 1, 1000, {}),
             'the same, `method="paper", mc_error=0.01`': (many_grids, 1, 1000, paper),
-            "the discount factor's table": (sdf_table, {}),
-            'the same, `method="paper", draws=200`': (sdf_table, {"method": "paper", "draws": 200}),
         },
         0,
     )
 
 
-def absorbing(first: int, second: int) -> Work:
-    """Two-way effects, in both x and y, on a million rows."""
+def absorbing(first: int, second: int, peer_terms: int = 0) -> Work:
+    """Two-way effects, in both x and y, on a million rows. With `peer_terms`, pyfixest fits so many."""
     rng = np.random.default_rng(0)
     labels = np.column_stack([rng.integers(levels, size=MILLION) for levels in (first, second)])
     effects = rng.standard_normal(first)[labels[:, 0]] + rng.standard_normal(second)[labels[:, 1]]
     x = effects + rng.standard_normal(MILLION)
     y = effects - 0.01 * x + rng.standard_normal(MILLION)
-    return lambda: (
-        ks.studies.regression(x, y, "increasing", absorb=labels, clusters=labels[:, 0]).pvalue < 1e-6
-    )
+    if not peer_terms:
+        return lambda: (
+            ks.studies.regression(x, y, "increasing", absorb=labels, clusters=labels[:, 0]).pvalue < 1e-6
+        )
+    import pandas as pd
+    import pyfixest
+
+    knots = np.quantile(x, np.arange(peer_terms) / peer_terms)
+    hinges = {f"x{number}": np.maximum(x - knot, 0.0) for number, knot in enumerate(knots)}
+    data = pd.DataFrame({"y": y, "a": labels[:, 0], "b": labels[:, 1]} | hinges)
+    formula = f"y ~ {' + '.join(hinges)} | a + b"
+    return lambda: bool(np.isfinite(pyfixest.feols(formula, data, vcov={"CRV1": "a"}).se()).all())
 
 
 def panels() -> str:
+    tools = {"kshape": 0, "pyfixest, 125 regressors": 125, "pyfixest, 1 regressor": 1}
     sizes = ((100_000, 20), (50_000, 50_000))
-    return checked_rows(
-        {f"{first:,} × {second:,} levels": (absorbing, first, second) for first, second in sizes}, 1
-    )
+    cases = {
+        f"{first:,} × {second:,} levels: {name}": (absorbing, first, second, terms)
+        for first, second in sizes
+        for name, terms in tools.items()
+    }
+    return checked_rows(cases, 0)
 
 
 _DATA = """

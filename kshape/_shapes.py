@@ -246,7 +246,9 @@ def shape_test(
             printed Wald test, which rejects true nulls too often in small samples.
         leverage, clusters: see `covariance`. The leverage correction is on, except with "paper".
         hac, half_life: see `regression_test`. With "paper", `hac` is as in `covariance`.
-        alpha, draws, mc_error, mesh: see `wald_test`. So are `ridge` and `solver`, for "paper" only.
+        draws: by default up to 10,000. Except with "paper", they stop once the rest could not bring a
+            rejection, so a p-value far from `alpha` has a larger `mc_error`.
+        alpha, mc_error, mesh: see `wald_test`. So are `ridge` and `solver`, for "paper" only.
     """
     grid = checks.as_grid(grid, model_of(fit).basis.dim)
     task = _prepare(

@@ -28,7 +28,7 @@ def known_flags(*flags):
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(
         known_flags(
-            "--xla_backend_optimization_level=1",
+            "--xla_backend_optimization_level=0",
             "--xla_cpu_use_fusion_emitters=false",
             "--xla_cpu_parallel_codegen_split_count=1",
         )

@@ -19,6 +19,8 @@ import kshape as ks
 from kshape._cli import main
 from kshape.studies._shared.columns import Column, label_codes
 from kshape.tables import read_returns, read_table
+from kshape.tables._labels import meaning
+from kshape.tables._r import _with_labels
 
 TABLE = pd.DataFrame(
     {
@@ -199,3 +201,24 @@ def test_remarks_among_portfolios_are_passed_over(tmp_path):
     (tmp_path / "a").write_text("date,P1,Remarks,P2\n2020-01-31,1,,2\n2020-02-29,3,revised,4\n")
     returns = read_returns(tmp_path / "a")
     assert list(returns) == ["P1", "P2"] and "'Remarks'" in returns.attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("labels", "unanswered"),
+    [
+        ({1: "Healthy", 2: "Missing teeth", 3: "Refuse collector"}, []),
+        ({1: "DE", 2: "DK", 3: "FR", 4: "SE"}, []),
+        ({1: "No", 2: "Yes", 3: "DK"}, [3]),
+        ({1: "No", 2: "Yes", 3: "3. Don't know / not sure", 4: "Refused to answer"}, [3, 4]),
+        ({1: "No", 2: "Yes", 9: "Interview missing for this wave"}, [9]),
+    ],
+)
+def test_a_label_means_no_answer_only_if_it_says_nothing_else_or_its_code_stands_apart(labels, unanswered):
+    found = meaning(np.array(list(labels), float), {str(code): text for code, text in labels.items()})
+    assert found.unanswered == unanswered
+
+
+def test_values_that_an_r_file_declares_missing_are_named():
+    codes, _, dropped = _with_labels(np.array([1.0, 98.0, 2.0, 98.0]), {"na_range": np.array([97.0, 99.0])})
+    assert_array_equal(codes, [1, np.nan, 2, np.nan])
+    assert dropped == [98]

@@ -68,7 +68,10 @@ def array_module(*values: object) -> ModuleType:
 
 
 def jit_unless_on_host(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function written with `array_module`. Its arguments of type bool are static."""
+    """Compile a function that is written with `array_module`, unless its arguments are NumPy's.
+
+    Its arguments of type bool are static.
+    """
     flags = [name for name, kind in function.__annotations__.items() if kind is bool and name != "return"]
     compiled = program(*flags)(function)
 
@@ -86,7 +89,10 @@ def normal_cdf(z: Scalar) -> Array:
 
 
 def to_host(tree: T) -> T:
-    """In NumPy. For many small leaves this is several times as fast as `jax.device_get`."""
+    """Turn every leaf into a NumPy array.
+
+    For many small leaves this is several times as fast as `jax.device_get`.
+    """
     return jax.tree.map(np.asarray, tree)
 
 
@@ -157,7 +163,7 @@ def summed_over_parts(function: Callable[[slice], Array], rows: int, *arrays: Ar
 
 
 def joined_over_parts(function: Callable[[slice], Array], rows: int, *arrays: Array) -> Array:
-    """Along their last axis."""
+    """Apply `function` to each of the `row_parts`, and join the results along their last axis."""
     return array_module(arrays).concatenate(in_threads(function, row_parts(rows, *arrays), rows), -1)
 
 
@@ -199,12 +205,12 @@ def in_one_sweep(terms: Sequence[Float[Array, "n k"]]) -> Sequence[Float[Array, 
 
 
 def exact_product(left: Array, right: Array) -> Array:
-    """In the arrays' own precision. A GPU would round those in float32 further."""
+    """Multiply two matrices in their own precision. A GPU would round those in float32 further."""
     return left @ right if on_host(left, right) else jnp.matmul(left, right, precision="highest")
 
 
 def quotient(top: Scalar, bottom: Scalar) -> Array:
-    """Zero where `bottom` is zero, and so is its gradient."""
+    """Divide, and give zero with a gradient of zero where `bottom` is zero."""
     if type(bottom) is np.ndarray and bottom.all():  # most have no zero, and this saves two passes
         return top / bottom
     xp = array_module(top, bottom)

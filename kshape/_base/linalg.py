@@ -37,7 +37,10 @@ def whitening(gram: Array) -> Array:
 
 
 def orthonormal(terms: Float[Array, "terms n"], weight: Float[Array, " n"]) -> Float[Array, "terms n"]:
-    """In their order. One that the earlier ones explain becomes zero."""
+    """Make the terms orthonormal under `weight`, one after another.
+
+    One that the earlier ones explain becomes zero.
+    """
     terms = terms * quotient(1.0, root_or_zero(terms**2 @ weight))[:, None]
     return whitening(terms * weight[None] @ terms.T + 1e-10 * np.eye(len(terms))) @ terms
 

@@ -25,7 +25,10 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
 
 
 def on_devices(function: Callable[..., T], mesh: Mesh, in_specs: PyTree[PartitionSpec]) -> Callable[..., T]:
-    """For compiled code. `function` must close over no traced value."""
+    """Run `function` on each device of the mesh, from compiled code.
+
+    `function` must close over no traced value.
+    """
     # Every result is summed or gathered, which the check of varying axes cannot always infer.
     mapped = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=WHOLE, check_vma=False)
     users = jax.sharding.get_abstract_mesh()

@@ -76,7 +76,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """As a whole process. Imports make many objects and no garbage, and the exit frees them all anyway."""
+    """Run the command as a whole process.
+
+    Imports make many objects and no garbage, and the exit frees them all anyway.
+    """
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = main()
     gc.freeze()

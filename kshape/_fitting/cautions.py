@@ -77,7 +77,10 @@ def grid_caution(
     *,
     level_matters: bool | Array,
 ) -> Int[jax.Array, ""]:
-    """For the derivative `order`. Shrinking the level changes no sign, so it may not matter at order 0."""
+    """The cautions that apply to the derivative `order` on this grid.
+
+    Shrinking the level changes no sign, so it may not matter at order 0.
+    """
     model, grid, loadings, std_error = jax.lax.stop_gradient((model, grid, loadings, std_error))
     basis, caution = model.basis, fit_caution(model)
     margin = _FAR_OUTSIDE * (basis.high - basis.low)

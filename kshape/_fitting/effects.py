@@ -152,5 +152,5 @@ def at_levels(effects: Float[Array, "levels n"], levels: Int[Array, "rows ways"]
 
 
 def effects_table(effects: Float[np.ndarray, "levels n"]) -> Float[np.ndarray, "padded n"]:
-    """Padded, so that similar panels share compiled code."""
+    """Pad the effects, so that similar panels share compiled code."""
     return padded(effects, max(256, 1 << (len(effects).bit_length() - 3)))

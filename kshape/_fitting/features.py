@@ -82,7 +82,7 @@ class Basis:
         )
 
     def has_derivative(self, order: MultiIndex) -> bool | jax.Array:
-        """False if a user's kernel gets it wrong at a pivot."""
+        """Whether the kernel has this derivative. A user's kernel may get it wrong at a pivot."""
         if not has_users_code(self.kernel):
             return True
         corners, orders = (

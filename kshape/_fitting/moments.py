@@ -73,7 +73,10 @@ def _counted(block: Block, columns: Float[Array, "rows k"]) -> Float[Array, "row
 
 
 def _weighted_products(block: Block, left: Array, right: Array) -> Float[Array, "left right"]:
-    """Of `_counted` columns. Weights stay whole, since a root has no gradient at zero."""
+    """The weighted products of two sets of `_counted` columns.
+
+    Weights stay whole, since a root has no gradient at zero.
+    """
     return (left if block.weight is None else left * block.weight[:, None]).T @ right
 
 

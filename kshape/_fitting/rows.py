@@ -73,7 +73,7 @@ def take_rows(block: Block, index: Int[Array, " n"], size: int) -> Block:
 
 
 def padded_rows(tree: PyTree, room: int) -> PyTree:
-    """With the last row repeated."""
+    """Fill each leaf up to `room` rows by repeating its last."""
 
     def padded(leaf: Array) -> Array:
         widths = [(0, room - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
@@ -105,7 +105,10 @@ def _rows_at(obs: Observations, index: Int[Array, " n"]) -> Observations:
 
 
 def with_extremes(sample: Observations, ends: Observations) -> Observations:
-    """On the host it is padded too. A repeated row is never a pivot, since its twin explains it."""
+    """Add the extreme rows to the sample, and on the host pad it too.
+
+    A repeated row is never a pivot, since its twin explains it.
+    """
     sample = concatenated([sample, _rows_at(ends, extremes := extreme_rows(ends))])
     room = shared_size(len(sample) - len(extremes)) + len(extremes)
     return padded_rows(sample, room) if on_host(sample) else sample
@@ -123,7 +126,10 @@ def _has_few_rows(step: Step, parameters: PyTree, carry: PyTree, block: Block, s
 
 @program("step", small=_has_few_rows)
 def scan_rows(step: Step, parameters: PyTree, carry: PyTree, block: Block, size: int) -> Folded:
-    """Over the first `size` rows. It is traced, so that blocks which are padded alike share this program."""
+    """Fold `step` over the first `size` rows.
+
+    It is traced, so that blocks which are padded alike share this program.
+    """
     room = len(block.obs)
     chunk = min(chunk_rows(block.obs), room)
 
@@ -142,7 +148,7 @@ class Rows:
         raise NotImplementedError
 
     def reordered(self, order: Int[Array, " rows"]) -> "Rows | None":
-        """None unless they are all in memory on one device."""
+        """The rows in another order, or None unless they are all in memory on one device."""
         return None
 
 
@@ -168,7 +174,7 @@ class InMemory(Rows):
 
 
 def in_memory(block: Block) -> InMemory:
-    """On the device, so that no pass has to upload them."""
+    """Put the rows on the device, so that no pass has to upload them."""
     size = len(block.obs)
     if on_host(block):
         block = padded_rows(block, shared_size(size))

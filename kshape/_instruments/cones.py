@@ -124,7 +124,7 @@ def _outside(places: Places) -> Pieces:
 
 
 def shape_cone(constraints: Sequence[Constraint], places: Places) -> Cone:
-    """At bounds of zero."""
+    """The curves that obey the constraints, when their bounds are zero."""
     rays, free, has_level = _inside(_signs_by_order(constraints), places)
     if not has_level:  # the constant comes first
         free = free.combined(np.eye(len(free.values))[1:])

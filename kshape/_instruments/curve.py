@@ -40,7 +40,10 @@ class CausalCurve(NamedTuple):
 
 
 def _prior_roots(splines: Splines, values: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of lines and of bends. Each has a mean square of 1, and the bends hold no line."""
+    """Roots of the prior covariances of lines and of bends.
+
+    Each has a mean square of 1, and the bends hold no line.
+    """
     line = np.vander(splines.centres, 2, increasing=True)
     line = line @ np.linalg.inv(np.linalg.qr(np.sqrt(share)[:, None] * (values @ line), "r"))
     bends = np.linalg.pinv(splines.roughness())

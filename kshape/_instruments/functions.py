@@ -17,7 +17,7 @@ _ALWAYS = 3  # functions, however few the units
 
 
 class Functions(NamedTuple):
-    """They are orthonormal, and the first is the constant."""
+    """Functions of the instruments. They are orthonormal, and the first is the constant."""
 
     values: Float[np.ndarray, "functions rows"]
     sizes: Int[np.ndarray, " sets"]  # of each set, without the constant

@@ -27,7 +27,10 @@ class Columns(NamedTuple):
     products: Float[np.ndarray, "terms functions functions terms"]
 
     def of_set(self, size: int, *, has_level: bool) -> "Columns":
-        """For so many functions. A free level takes up the constant, and the residual's mean."""
+        """The moments of the first `size` functions.
+
+        A free level takes up the constant, and the residual's mean.
+        """
         functions, coarse = slice(1 - has_level, 1 + size), self.coarse.copy()
         coarse[CONSTANT] *= has_level
         return Columns(

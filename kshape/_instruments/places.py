@@ -20,7 +20,7 @@ class Places(NamedTuple):
 
     @property
     def ends(self) -> tuple[float, float]:
-        """Of the tested range."""
+        """The ends of the tested range."""
         return float(self.bins.low[self.tested][0]), float(self.bins.high[self.tested][-1])
 
     def quantiles(self, segments: int) -> Int[np.ndarray, " knots"]:

@@ -40,7 +40,7 @@ class Search:
         self.sized = (vectors * np.sqrt(values.clip(min=0.0))).T @ self.coarse  # gives a residual's size
 
     def covariances(self, coef: np.ndarray) -> Float[np.ndarray, "... functions functions terms"]:
-        """Of the residual's moments with each term's."""
+        """The covariances of the residual's moments with those of each term."""
         return np.tensordot(coef @ self.coarse.T, self.products, 1)
 
     def variance(self, coef: np.ndarray) -> Float[np.ndarray, "functions functions"]:

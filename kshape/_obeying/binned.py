@@ -22,7 +22,7 @@ class Binned(NamedTuple):
 
     @property
     def position(self) -> Float[np.ndarray, " cells"]:
-        """From 0 to 1 over the range."""
+        """Where each cell lies, from 0 to 1 over the range."""
         return (self.x - self.low) / (self.high - self.low)
 
     @property

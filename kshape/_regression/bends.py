@@ -86,7 +86,10 @@ class _Variables(NamedTuple):
 def _chosen_terms(
     variables: _Variables, rest: Array, counts: Array, units: Array, smooth: int
 ) -> tuple[Float[Array, "variables terms places"], Int[Array, "variables rows"], Float[Array, " rows"]]:
-    """Zero where they are not used. Their places come too, and what the usual ones leave of `rest`."""
+    """Each variable's terms, which are zero where they are not used.
+
+    Their places come too, and what the usual ones leave of `rest`.
+    """
     values, place, basis, share = variables
     xp, terms, is_control = array_module(rest, basis), basis[:, 2:], np.arange(len(basis)) < smooth
     distinct = xp.any(terms, -1)
@@ -120,7 +123,10 @@ def make_bends(
     size: int | Array,
     clusters: Sequence[Int[Array, " rows"]],
 ) -> Bends:
-    """For the first `smooth` of the centred `lines`. `size` is the observations less any fixed effects."""
+    """Choose smooth terms for the first `smooth` of the centred `lines`.
+
+    `size` is the observations less any fixed effects.
+    """
     xp, repeats = array_module(x, lines, mass), np.ones(len(x)) if counts is None else counts
     index, rest = index_and_rest(x, lines, repeats)
     variables = [*lines[:smooth], *([index] if len(lines) > 1 else [])]

@@ -15,7 +15,7 @@ _FEW_VALUES = 12
 
 
 def odd(number: int | Array) -> int | Array:
-    """Itself, or the next one."""
+    """The number itself if it is odd, and else the next one."""
     return number // 2 * 2 + 1
 
 
@@ -44,7 +44,9 @@ def _goes_with_values(x: Float[Array, " rows"], controls: Float[Array, "controls
 
 
 def cut(x: Array, counts: Array | None, controls: Array, most: int | Array, room: int) -> Binning:
-    """At most `most` bins, or one for each of a few values. `room` is no less, and is never traced.
+    """Cut x into at most `most` bins, or into one for each of a few values.
+
+    `room` is no less, and is never traced.
 
     Controls are told from x within bins. If they go with its values, as a state's do, a bin takes several.
     """

@@ -50,7 +50,7 @@ class _Features(NamedTuple):
         return high - low
 
     def at(self, x: Float[Array, " n"], slab: np.ndarray, order: int) -> Float[Array, "n m"]:
-        """Their derivative at a standard x."""
+        """The features' derivative at a standardised x."""
         xp, (pivots, to_white), x = array_module(x, self.ends), _pivots(self.pivots), x[:, None]
         distance = (xp.arcsinh(x) - xp.arcsinh(self.ends[0])) / self.span - pivots
         stretch = (1 + x**2) ** -0.5 / self.span
@@ -85,7 +85,7 @@ class Smoother(NamedTuple):
         return (means - (means @ self.targets.T / _curvature(self.data, lam)) @ self.fitted.T)[..., None, :]
 
     def best_lam(self, means: Array, variances: Float[Array, "... m"]) -> Float[Array, "..."]:
-        """For prediction, by Mallows' criterion. The `variances` are those of the targets."""
+        """The λ that predicts best, by Mallows' criterion. The `variances` are those of the targets."""
         squares, inverse = (means @ self.targets.T) ** 2, 1 / _curvature(self.data, _LAMS).T
         losses = squares @ (self.data[:, None] * inverse**2) + 2 * (variances - squares) @ inverse
         # Losses within rounding of the best are ties, and the smoothest of them wins.
@@ -177,8 +177,11 @@ class Curve(NamedTuple):
         return _Function(smoother.features, coef, outcome.centre, cells.centre, cells.unit)
 
     def at_centres(self, order: int) -> Derivative:
-        """Of the bins of one regressor. With few values of x, the derivatives are the differences between
-        their means; under a trace each stands at its second bin, and the ends repeat."""
+        """The curve's derivative at the centres of the bins of one regressor.
+
+        With few values of x, the derivatives are the differences between their means; under a trace each
+        stands at its second bin, and the ends repeat.
+        """
         cells, xp = self.design.cells, array_module(self.design.cells.x)
         x, numbers = cells.x[0, cells.tested], cells.ends.numbers
         matrix, plain = cells.padded(divided_differences(cells.standard(x), order)), (np.zeros(1), np.ones(1))

@@ -31,7 +31,7 @@ def lines_of(cells: Cells, mass: Float[np.ndarray, " cells"]) -> list[Line]:
 
 
 class CellMeans(NamedTuple):
-    """In the units of the report, with their errors."""
+    """The cells' means in the units of the report, with their errors."""
 
     values: Float[np.ndarray, "... cells"]
     scale: Float[np.ndarray, "... cells"]  # their derivatives in the standardised means
@@ -42,7 +42,7 @@ class CellMeans(NamedTuple):
         return self.standard_errors(matrix * self.scale[..., None, :])
 
     def distance(self, ruler: Ruler, covariance: Array) -> Float[np.ndarray, "3 ..."]:
-        """Given the covariance of the standardised means."""
+        """The distance from the shape with its limits, given the covariance of the standardised means."""
         scaled = self.scale[..., None] * np.asarray(covariance) * self.scale[..., None, :]
         limits = ruler.distance(self.values, scaled, lambda matrix: self.errors(matrix).moments)
         return np.where(limits < self.rounding[..., 0], 0.0, limits)

@@ -21,7 +21,10 @@ def thin_support(evidence: Evidence) -> Doubt:
 def outcome_doubts(
     question: Question, design: Design, y: Float[Array, "... rows"], noise: Array | None = None
 ) -> list[Doubt]:
-    """At most one applies to an outcome. Its tails are judged by `noise`, if that is given."""
+    """Doubts about the outcome's own values, of which at most one applies.
+
+    Its tails are judged by `noise`, if that is given.
+    """
     xp, layout = array_module(y), design.layout
     tested = slice(None) if design.cells.untested == (0, 0) else layout.tested[layout.cell]
     y, counts, mass = y[..., tested], layout.counts[tested], layout.mass[tested]

@@ -117,7 +117,10 @@ def _status(
 
 
 def _by_shape(question: Question, rows: Array) -> jax.Array:
-    """From a row for each constraint. An equality has two, and a single shape needs no axis."""
+    """Turn a row for each constraint into one for each shape.
+
+    An equality has two, and a single shape needs no axis.
+    """
     firsts = [k for k, own in enumerate(question.constraints) if not (own.equal and own.sign < 0)]
     merged = jnp.stack([own.max(0) for own in jnp.split(rows, firsts[1:])])
     return merged if len(merged) > 1 else merged[0]

@@ -52,7 +52,7 @@ def less_own_regressor(matrix: Array, values: Array, weight: Array, others: Sequ
 def window_evidence(
     question: Question, cells: Cells, windows: CellWindows, outcome: Outcome, assessment: Assessment
 ) -> Evidence:
-    """In the units of y and x."""
+    """Each window's estimate and errors, in the units of y and x."""
     xp, x = array_module(outcome.unit), cells.standard(cells.x)
     orders = np.array([own.order for own in question.constraints])
     on_bound = xp.stack([(cells.unit * x.ravel()) ** order / math.factorial(order) for order in orders])

@@ -61,7 +61,10 @@ def _masses(design: Design, order: int) -> Float[Array, "slabs bins"]:
 def _averages(
     design: Design, constraint: Constraint, group: np.ndarray, rows: Scalar
 ) -> tuple[Array, Array, Spans]:
-    """Of the tested derivative, in the slabs of `group` together. They hold so many tested `rows`."""
+    """Window averages of the tested derivative, in the slabs of `group` together.
+
+    They hold so many tested `rows`.
+    """
     cells, order, ratio = design.cells, constraint.order, np.sqrt(2) if group.all() else 2.0
 
     def of_size(count: int, narrowest: int) -> Spans:

@@ -62,7 +62,7 @@ class _Quadratic(NamedTuple):
 
 
 def _quadratic(points: np.ndarray, y: np.ndarray, weight: np.ndarray, unit: np.ndarray) -> _Quadratic | None:
-    """None if the rows do not determine one."""
+    """The least-squares quadratic, or None if the rows do not determine one."""
     terms = np.vstack([monomials(points, degree) for degree in range(3)])
     weighted = terms * weight
     if np.linalg.cond(gram := weighted @ terms.T) > 1e10:

@@ -34,7 +34,7 @@ def make_space(x: Float[np.ndarray, "rows d"]) -> Space:
 
 
 def monomials(points: Float[np.ndarray, "... d"], degree: int) -> Float[np.ndarray, "terms ..."]:
-    """Of exactly that degree."""
+    """The products of the coordinates that have exactly that degree."""
     columns = np.moveaxis(points, -1, 0)
     terms = {(): np.ones(points.shape[:-1])}
     for own in range(1, degree + 1):
@@ -56,7 +56,7 @@ class Polynomial(NamedTuple):
         return np.vstack([monomials(squashed if k > 2 else points, k) for k in range(self.degree + 1)])
 
     def at(self, axis: int, x: Float[np.ndarray, "n d"], order: int) -> Float[np.ndarray, " n"]:
-        """Its derivative along that regressor, by central differences."""
+        """The polynomial's derivative along that regressor, by central differences."""
         if order == 0:
             return self.coef @ self.terms(x)
         step = 1e-3 / np.linalg.norm(self.space.whitening[axis]) * np.eye(x.shape[1])[axis]

@@ -32,7 +32,10 @@ def _strips(
 
 
 def _residuals(columns: np.ndarray, regressors: np.ndarray) -> np.ndarray:
-    """Both end in an axis of rows. Leading axes are separate fits."""
+    """Regress the columns on the regressors, both of which end in an axis of rows.
+
+    Leading axes are separate fits.
+    """
     gram = regressors @ regressors.mT
     gram += 1e-11 * (gram.trace(axis1=-2, axis2=-1)[..., None, None] + 1e-100) * np.eye(gram.shape[-1])
     return columns - np.linalg.solve(gram, regressors @ columns.mT).mT @ regressors
@@ -65,7 +68,10 @@ def _across_strips(local: Float[np.ndarray, "strips size d"], weight: np.ndarray
 def curvature_weights(
     points: Float[np.ndarray, "rows d"], weight: Float[np.ndarray, " rows"], direction: np.ndarray, units: int
 ) -> Float[np.ndarray, " rows"]:
-    """Their product with y is a mean of its second derivative. They are zero if the rows cannot show it."""
+    """Weights whose product with y is a mean of its second derivative along `direction`.
+
+    They are zero if the rows cannot show it.
+    """
     dim = len(direction)
     turned = points @ np.linalg.svd(direction[None])[2].T
     size = max(_UNITS_PER_TERM * (dim + 1), _PER_ROOT * units**0.5)

@@ -18,7 +18,7 @@ class Bins(NamedTuple):
 
     @property
     def numbers(self) -> Int[Array, " bins"]:
-        """From 0. The last repeats in any room that is left."""
+        """The bins' numbers, from 0. The last repeats in any room that is left."""
         return array_module(self.count).minimum(np.arange(len(self.low)), self.count - 1)
 
     def of(self, x: Float[Array, " rows"]) -> Int[Array, " rows"]:

@@ -33,7 +33,7 @@ class Spans(NamedTuple):
     prior: Float[Array, " windows"]
 
     def weights(self, bins: Bins) -> Float[Array, "windows bins"]:
-        """They taper, except towards an end of the range."""
+        """Each window's weights on the bins. They taper, except towards an end of the range."""
         xp, start, width = array_module(self, bins.count), self.start[:, None], self.width[:, None]
         position = (np.arange(len(bins.low)) + 0.5 - start) / width * 2 - 1
         at_end = xp.where(position < 0, start == 0, start == bins.count - width)

@@ -77,8 +77,10 @@ def decide_on_grid(
     axis: int,
     orders: Sequence[MultiIndex],
 ) -> Verdict:
-    """From the derivative of each constraint at each grid point. Their `orders` shape the windows, and
-    `flagged` is (shapes, n)."""
+    """Test a shape, given the derivative of each constraint at each grid point.
+
+    Their `orders` shape the windows, and `flagged` is (shapes, n).
+    """
     xp, shapes = array_module(derivatives), len(derivatives)
     slacks = [c.slack(own, bound) for (c, bound), own in zip(question.bounded, derivatives, strict=True)]
     points = concatenated(slacks)

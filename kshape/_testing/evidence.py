@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
         return self.loadings if self.root is None else self.loadings @ self.root
 
     def only(self, rows: np.ndarray) -> "Evidence":
-        """For one outcome, on the host."""
+        """Keep some of one outcome's windows, on the host."""
         own = self._replace(loadings=None, root=None)  # type: ignore[arg-type]
         each = jax.tree.map(lambda field: np.broadcast_to(field, self.prior.shape)[rows], own)
         return each._replace(loadings=self.loadings[rows], root=self.root)

@@ -91,7 +91,10 @@ def _tails(
     selects: bool,
     draws: int,
 ) -> Float[jax.Array, "nulls 2"]:
-    """Of the first `count` nulls, with their standard errors. All share their normals."""
+    """The tail probabilities of the first `count` nulls, with their standard errors.
+
+    All share their normals.
+    """
     for_normals, for_uniforms = jax.random.split(typed_key(key))
     normals = jax.random.normal(for_normals, (matrix.shape[1], draws), jnp.float32).T
     # A lattice spreads the choice of windows and of their z more evenly than independent draws would.
@@ -149,7 +152,7 @@ def _sharpened(question: Question, matrix: np.ndarray, nulls: _Nulls) -> Float[n
 
 
 def many_pvalues(question: Question, evidence: Evidence) -> Pvalues:
-    """For evidence with a leading axis."""
+    """A p-value for each outcome, from evidence with a leading axis."""
     _, prior, statistic, _, price = pooled(question, evidence)
     matrix, nulls = (
         np.asarray(evidence.loadings),

@@ -69,7 +69,10 @@ def kept_share(squared: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def _means_by_product(prior: Float[Array, "... n"], terms: Sequence[Array]) -> Sequence[Array]:
-    """Over windows, of each of `terms`, which are (draws, n). The draws become the last axis."""
+    """The prior's mean over windows of each of `terms`, which are (draws, n).
+
+    The draws become the last axis.
+    """
     return [exact_product(own, prior.T).T for own in terms]
 
 

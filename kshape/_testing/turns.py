@@ -31,7 +31,7 @@ class Extents(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """Of one curve."""
+    """What the test says of one curve's turn."""
 
     reverse_pvalue: float
     first: int  # the confidence interval for the turn, in cells
@@ -80,7 +80,10 @@ def _one_curve(question: Question, evidence: Evidence, extents: Extents) -> tupl
 
 
 def decide_turns(question: Question, evidence: Evidence, extents: Extents) -> tuple[Verdict, dict[int, Turn]]:
-    """For evidence on the host. Several curves are tested jointly by Bonferroni's rule."""
+    """Test a shape that turns, from evidence on the host.
+
+    Several curves are tested jointly by Bonferroni's rule.
+    """
     lines = np.unique(extents.line[extents.line >= 0])
     if not len(lines):
         raise ValueError(

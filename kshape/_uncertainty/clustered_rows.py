@@ -75,7 +75,10 @@ class ClusteredRows:
 
 
 def of_clusters(codes: list[Int[Array, " rows"]]) -> ClusteredRows:
-    """From the codes of one or two ways. Traced ones may give every row a cluster of its own."""
+    """Make the dependence from the codes of one or two ways.
+
+    Traced ones may give every row a cluster of its own.
+    """
     rows = len(codes[0])
     if len(codes) == 2:
         unique = np.unique if on_host(codes) else partial(jnp.unique, size=rows)

@@ -41,7 +41,7 @@ class Way:
 
 
 class Deletions(NamedTuple):
-    """For a block of clusters."""
+    """What deleting each cluster of a block would do."""
 
     start: int | Array  # the code of the first
     moves: Float[Array, "... clusters n"]
@@ -51,7 +51,7 @@ class Deletions(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over clusters."""
+    """The sums of the `Deletions` over clusters."""
 
     squares: Float[Array, "... n"]  # of the moves
     exposure_squares: Float[Array, "... n"]

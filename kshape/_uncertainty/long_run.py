@@ -126,7 +126,7 @@ def _of_residuals(waves: Waves, found: _Totals, penalty: Float[Array, "k k"]) ->
 
 @pytree
 class LongRun:
-    """It takes two passes."""
+    """Scores that are correlated over time. Their covariance takes two passes over the rows."""
 
     patch: Int[Array, " rows"]
     waves: Waves

@@ -48,11 +48,11 @@ class WindowMoments(NamedTuple):
     earlier: tuple[dict[str, Float[Array, "... n"]], ...] = ()  # the standard error after each named step
 
     def after(self, step: str) -> "WindowMoments":
-        """With the present standard error on record."""
+        """Put the present standard error on record, under the name of `step`."""
         return self._replace(earlier=(*self.earlier, {step: self.std_error}))
 
     def scaled(self, factor: Float[Array, "... n"]) -> "WindowMoments":
-        """Of the estimates times a positive factor."""
+        """The moments that the estimates have when they are multiplied by a positive factor."""
         std_error, earlier = jax.tree.map(lambda own: own * factor, (self.std_error, self.earlier))
         return self._replace(std_error=std_error, earlier=earlier)
 

@@ -44,7 +44,7 @@ class Scorer(Protocol):
     def zeros(self, rows: int) -> RowTerms: ...
 
     def terms(self, block: Block) -> RowTerms:
-        """Of each row, counted once."""
+        """The terms of each row, counted once."""
 
     def corrected(self, units: RowTerms, *, summed: bool) -> Float[Array, "units k"]:
         """The scores of rows, or of sums of rows, with the fit's pull on them undone."""

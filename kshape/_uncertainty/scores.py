@@ -41,14 +41,17 @@ _CLUSTERS_OR_HAC = "choose clusters or hac, not both; for a panel over time, use
 
 
 def persistence_caution(scores: Scores, loadings: Float[Array, "n k"]) -> int | Int[Array, ""]:
-    """For the mean of some estimates."""
+    """Whether the noise in the mean of some estimates presses on the limit of persistence."""
     if scores.correlation is None:
         return 0
     return int(Caution.UNIT_ROOT) * (scores.correlation.pressure(loadings.mean(0)) > 1)
 
 
 def checked_persistence(hac: bool | int | None, half_life: float | None, rows: int) -> Persistence | None:
-    """None if the rows are not in time order. Giving `half_life` says that they are."""
+    """The limit on persistence, or None if the rows are not in time order.
+
+    Giving `half_life` says that they are.
+    """
     if half_life is None and (hac is False or hac is None):
         return None
     if half_life is not None and not is_concrete(half_life):
@@ -150,7 +153,7 @@ def fit_scoring(
 
 
 def series_scores(series: Float[np.ndarray, "dates k"], dependence: ScoreDependence) -> Scores:
-    """Of the mean of `series`."""
+    """The scores of the mean of `series`."""
     dates = len(series)
     rows = OnHost(Block(values_at(np.arange(dates)[:, None]), series), dates)
     return dependence.scores(MeanScorer(series.mean(0), dates), rows)

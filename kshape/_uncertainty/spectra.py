@@ -57,13 +57,19 @@ class Variance(NamedTuple):
         return Variance(self.value * factor, self.error * factor**2)
 
     def unless_low_by_chance(self) -> "Variance":
-        """For a ratio that independent rows put at 1. With rare events, a low one feigns evidence."""
+        """Raise a ratio of variances, which independent rows put at 1, where chance may have lowered it.
+
+        With rare events, a low one feigns evidence.
+        """
         xp = array_module(self)
         shortfall = xp.log(self.value.clip(1e-100, 1.0))
         return self.times(xp.exp(beyond_chance(shortfall, 2 * constants.DOUBT * self.inverse_df) - shortfall))
 
     def at_least_typical(self) -> "Variance":
-        """For the ratios of related series. A faint slow part can hide in one of them, but not in most."""
+        """Raise the ratios of related series to what is typical among them.
+
+        A faint slow part can hide in one of them, but not in most.
+        """
         lower_quartile = array_module(self).quantile(self.value, 0.25)
         return self.times(quotient(lower_quartile, self.value).clip(min=1.0))
 
@@ -123,7 +129,7 @@ def slow_variance(
     amplitudes: Float[Array, "... waves"],
     kept: Float[Array, "... waves"],
 ) -> Variance:
-    """Of sums of the noise's true amplitudes, with these loadings.
+    """The variance of sums of the noise's true amplitudes, with these loadings.
 
     The observed `amplitudes` have lost all but the share `kept` of their variance to a fit. The slowest bands
     are inferred through the family, and each of the others is measured as it is, so any spectrum fits there.
@@ -139,7 +145,10 @@ def slow_variance(
 
 
 def variance_of_sum(waves: Waves, amplitudes: Float[Array, "n waves"], white_share: float) -> Variance:
-    """Of the sum of each of n series, over the number of rows. It is that of the constant wave."""
+    """The variance of the sum of each of n series, over the number of rows.
+
+    It is that of the constant wave.
+    """
     number = np.arange(amplitudes.shape[-1])
     kept = 1.0 * ((number > 0) & (number <= _FITTED_BANDS * _BAND) & waves.present)
     return _inferred(waves, 1.0 * (number == 0), amplitudes**2 * kept, kept, white_share)

@@ -118,7 +118,7 @@ def _best_trends(series: Series, smooth: Array, line: int, local: Array) -> tupl
 
 
 def _best_local_term(series: Series, trend: Trend, candidates: Array) -> Float[Array, " cells"]:
-    """Zero unless it stands out."""
+    """The step or bump that fits best, or zero unless it stands out."""
     apart = candidates - candidates * series.precision @ trend.terms.T @ trend.terms
     apart = apart * quotient(1.0, root_or_zero((apart**2 + 1e-6 * candidates**2) @ series.precision))[:, None]
     coef, explained = apart @ (series.precision * series.means), trend.curve**2 @ series.precision

@@ -28,7 +28,10 @@ class WeightClasses(NamedTuple):
 
 
 class Deviations(NamedTuple):
-    """About each cell's most precise mean. About the weighted one, a heavy row would hide its own noise."""
+    """The rows' deviations from each cell's most precise mean.
+
+    About the weighted one, a heavy row would hide its own noise.
+    """
 
     values: Float[Array, "... rows"]
     centring: Float[Array, "... rows"]  # the share of a row's variance that is left in it

@@ -9,7 +9,10 @@ _WEEKDAYS, _EVERY_DAY = "1111100", "1111111"
 
 
 def trading_week(date: np.ndarray, expiry: np.ndarray) -> str:
-    """As NumPy's `weekmask`. A market trades every day if it is often quoted, or expires, at weekends."""
+    """The days on which the market trades, as NumPy's `weekmask`.
+
+    A market trades every day if it is often quoted, or expires, at weekends.
+    """
     at_weekends = ~np.is_busday(np.unique(date))
     on_sundays = np.is_busday(np.unique(expiry), weekmask="Sun")
     return _EVERY_DAY if max(at_weekends.mean(), 2 * on_sundays.mean()) > 1 / 7 else _WEEKDAYS
@@ -54,7 +57,7 @@ def settlements(series: Dated, date: np.ndarray, expiry: np.ndarray) -> tuple[np
 
 
 def moments(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """In seconds since 1970."""
+    """Join days and times of day, as seconds since 1970."""
     return days.astype("datetime64[s]").astype(np.int64) + seconds
 
 

@@ -33,7 +33,9 @@ class ImpliedLaw(NamedTuple):
     def pooled_cdf(
         self, dates: Bool[np.ndarray, " dates"], nodes: int = 256
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of the mixture over those dates, on an even lattice. The quotes give it midway between knots.
+        """The distribution function of the mixture over those dates, on an even lattice.
+
+        The quotes give it midway between knots.
 
         Between those points it is linear, so that no stretch between two strikes is left without mass.
         """
@@ -129,7 +131,7 @@ def per_position(basis: Basis, term: Term, matrix: Array) -> jax.Array:
 
 
 def _payoffs_at_knots(basis: Basis, root: jax.Array, block: Block) -> Float[jax.Array, "dates knots m"]:
-    """Of the spanned `features @ root`, less their prices."""
+    """The payoffs of the spanned `features @ root` at each knot, less their prices."""
     (forward, options), (weights, knots, probability, _) = block.obs.terms, block.extras
     option_payoffs = payoffs(options.points[:, None, :, 0], knots[..., None]) * weights[:, None, :]
     values = option_payoffs @ per_position(basis, options, root)

@@ -83,7 +83,10 @@ def _expiries(dates: np.ndarray, maturity: int) -> np.ndarray:
 
 
 class _Prices(NamedTuple):
-    """Under the risk-neutral law, for each horizon and level. Returns are over the index, not the forward."""
+    """Option prices under the risk-neutral law, for each horizon and level.
+
+    Returns are over the index, not the forward.
+    """
 
     mean: Float[np.ndarray, "days levels"]
     deviation: Float[np.ndarray, "days levels"]

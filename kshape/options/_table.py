@@ -92,13 +92,13 @@ def seconds_of_day(name: str, value: object) -> float:
 
 
 def _times(quotes: Any, present: list[str]) -> np.ndarray | None:
-    """From a column of their own, or from the dates."""
+    """The quotes' times of day, from a column of their own or from the dates."""
     seconds = _since_midnight(quotes["time" if "time" in present else "date"])
     return seconds if "expiry_time" in present or np.any(seconds > 0) else None
 
 
 def _since_midnight(column: object) -> np.ndarray:
-    """In seconds."""
+    """The time of day, in seconds."""
     import pandas as pd
 
     values = np.asarray(column)
@@ -213,7 +213,7 @@ def closes_and_opens(settlement: Any) -> tuple[Dated, Dated | None]:
 
 
 def prices_by_moment(settlement: Any) -> Dated | None:
-    """Of a Series with several prices a day. None for any other."""
+    """Read a Series with several prices a day. None for any other."""
     if np.ndim(settlement) != 1 or not hasattr(getattr(settlement, "index", None), "normalize"):
         return None
     known = settlement[settlement.index.notna()].dropna().sort_index()

@@ -123,7 +123,7 @@ class Columns:
         return self._body[column].dtype.kind in kinds
 
     def labels(self, column: int) -> Mapping[str, str]:
-        """By the spelling of their codes."""
+        """A column's value labels, by the spelling of their codes."""
         return self._sheet.labels.get(self.names[column], {})
 
     def _meaning(self, column: int) -> Meaning:
@@ -158,7 +158,7 @@ class Columns:
 
     @cached_property
     def _by_name(self) -> dict[Callable[[str], str], dict[str, list[int]]]:
-        """Under ever looser spellings."""
+        """The columns by their names, under ever looser spellings."""
         found: dict[Callable[[str], str], dict[str, list[int]]] = {}
         for plain in (str.strip, _in_any_case, normalised):
             for column, name in enumerate(self.names):
@@ -203,7 +203,7 @@ class Columns:
             raise ValueError(f"{texts[bad.argmax()]!r} in column {self.names[column]!r}, {place}, {problem}")
 
     def _values(self, cells: Coded) -> tuple[Coded, list[str]]:
-        """Without the spellings of a missing number or date; and those."""
+        """The cells without the spellings of a missing number or date, and those spellings."""
         spellings = missing_spellings(pa.array(cells.texts, pa.large_string()))
         return without(cells, {*spellings, *self._dialect.na_values}), spellings
 
@@ -252,7 +252,7 @@ class Columns:
         return "."
 
     def _raw(self, column: int) -> Coded:
-        """Only an empty cell is missing."""
+        """The column as it was written, in which only an empty cell is missing."""
         return coded_series(self._column(column))
 
     def distinct(self, column: int) -> Coded:
@@ -260,7 +260,7 @@ class Columns:
         return self._values(self._raw(column))[0]
 
     def distinct_after(self, column: int, shorten: Callable[[pa.Array], pa.Array]) -> Coded:
-        """For a column of many values, of which `shorten` leaves few."""
+        """Code a column of many values, of which `shorten` leaves few."""
         return self._values(coded(pa.chunked_array([shorten(self._strings(column).combine_chunks())])))[0]
 
     def _strings(self, column: int) -> pa.ChunkedArray:

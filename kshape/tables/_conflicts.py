@@ -43,7 +43,9 @@ def reconciled_expiry(column: np.ndarray, symbol: np.ndarray, notes: list[str]) 
 
 
 def require_same_types(column: np.ndarray, symbol: np.ndarray) -> None:
-    """Both are 0 for a call, 1 for a put and −1 if unknown."""
+    """Refuse option types that differ from their symbols'. Both are 0 for a call, 1 for a put and −1 if
+    unknown.
+    """
     if (differing := (column >= 0) & (symbol >= 0) & (column != symbol)).any():
         raise ValueError(
             f"in {differing.sum():,} row(s) the type column says call where the option's symbol says put, "

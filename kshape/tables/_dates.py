@@ -113,7 +113,10 @@ def iso_dates(texts: np.ndarray) -> np.ndarray | None:
 
 
 def whole_days(stamps: np.ndarray) -> np.ndarray:
-    """Without the time of day, in seconds. NumPy's own casts between units take several times as long."""
+    """Drop the time of day from stamps in seconds.
+
+    NumPy's own casts between units take several times as long.
+    """
     stamps = stamps.astype("datetime64[s]", copy=False)
     floored = stamps.view(np.int64) // _SECONDS_IN_DAY
     floored *= _SECONDS_IN_DAY

@@ -183,7 +183,7 @@ def read_sheet(source: Source, encoding: str | None, sheet: str | None) -> Sheet
 
 
 def sheet_advice(source: Source) -> str:
-    """For an error's message: the table may lie on another sheet."""
+    """Words to add to an error, since the table may lie on another sheet."""
     with contextlib.suppress(ValueError, OSError):
         if (kind := format_of(opening(source))) in ("Excel", "R"):
             names = list(_named_tables(kind, unpacked(source)))

@@ -39,7 +39,10 @@ WHAT_CAN_BE_READ = "CSV, TSV, JSON, Parquet, Feather, Excel, Stata, SPSS, SAS an
 
 
 def format_of(start: bytes) -> str | None:
-    """None for delimited text. A format that is known and cannot be read is refused by name."""
+    """The format that a file's first bytes show, or None for delimited text.
+
+    A format that is known and cannot be read is refused by name.
+    """
     for name, pattern in (_READABLE | _UNREADABLE).items():
         if re.match(pattern, start[:4096], re.DOTALL):
             if name in _UNREADABLE:

@@ -33,7 +33,7 @@ def _are_records(value: object) -> bool:
 
 
 def _records_within(document: object) -> dict[str, list[dict[str, object]]]:
-    """By key. Web services wrap their rows in a reply."""
+    """The lists of records within a document, by key. Web services wrap their rows in a reply."""
     if not isinstance(document, dict):
         return {}
     found = {key: value for key, value in document.items() if _are_records(value)}

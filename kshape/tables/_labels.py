@@ -7,11 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-_NO_ANSWER = re.compile(
-    r"\b(refus\w*|missing|don.?t know|do not know|not known|no (answer|response|data)|non.?response|"
+_PHRASES = (
+    r"refus(ed|al|es)?|missing|don.?t know|do(es)? not know|not known|no (answer|response|data)|"
     r"not (applicable|available|ascertained|answered|asked|reported|stated|in universe)|inapplicable|"
     r"prefer not|dk|iap|niu|keine angabe|trifft nicht zu|wei(ß|ss) nicht|ne sait pas|"
-    r"manquant|no (sabe|contesta))\b",
+    r"non.?response|manquant|no (sabe|contesta)"
+)
+_MENTIONED = re.compile(rf"\b({_PHRASES})\b", re.IGNORECASE)
+# A whole label or clause, so that "Missing teeth" and "Refuse collector" stay answers.
+_NO_ANSWER = re.compile(
+    rf"(^|[^\w\s']|\d|\bor\b)\s*(i )?({_PHRASES})( (to (answer|say)|value|data))?\s*($|[^\w\s']|\bor\b)",
     re.IGNORECASE,
 )
 _NINES = re.compile(r"9+\d")
@@ -28,7 +33,7 @@ def spelt(code: object) -> str:
 
 
 def distinct_labels(labels: Mapping[object, str]) -> dict[str, str]:
-    """By the spelling of each code. Codes that share a label stay apart."""
+    """Each code's label, by the code's spelling. Codes that share a label stay apart."""
     uses = Counter(labels.values())
     return {
         spelt(code): text if uses[text] == 1 and text else f"{text} ({spelt(code)})".strip()
@@ -45,11 +50,21 @@ def _stands_apart(code: float, label: str, others: np.ndarray) -> bool:
     return bool(_NINES.fullmatch(spelt(code))) and code > others.max() + 1
 
 
+def _no_answers(named: Mapping[float, str], seen: np.ndarray) -> list[float]:
+    """A label that only mentions no answer counts if its code lies beyond a gap from the others."""
+    if 2 * sum(len(own) == 2 and own.isupper() for own in named.values()) > len(named):  # "DK" is Denmark
+        return []
+    mentioned = [code for code, label in named.items() if _MENTIONED.search(label)]
+    others = np.setdiff1d(seen, mentioned)
+    low, high = (min(others.min(), 0), others.max() + 1) if len(others) else (-np.inf, np.inf)
+    return [code for code in mentioned if _NO_ANSWER.search(named[code]) or not low <= code <= high]
+
+
 def meaning(values: np.ndarray, labels: Mapping[str, str]) -> Meaning:
     """A column holds categories if most of its distinct answers have labels."""
     seen = np.unique(values[~np.isnan(values)])
     named = {code: labels[spelt(code)] for code in seen.tolist() if spelt(code) in labels}
-    unanswered = [code for code, label in named.items() if _NO_ANSWER.search(label)]
+    unanswered = _no_answers(named, seen)
     answers = np.setdiff1d(seen, unanswered)
     bare = np.setdiff1d(answers, list(named))
     if 2 * len(bare) < len(answers):

@@ -60,7 +60,7 @@ def _on_threads(work: Callable[[Any], T], items: Iterable[object]) -> list[T]:
 
 
 def _parts(parse: Callable[[Lines], T], lines: Iterable[Lines]) -> Iterator[T]:
-    """In order. A few blocks are parsed at once, while the next is read."""
+    """Yield the parsed blocks in order. A few blocks are parsed at once, while the next is read."""
     threads, pending = _threads(), collections.deque[Future[T]]()
     with ThreadPoolExecutor(threads) as pool:
         for block in lines:
@@ -149,7 +149,7 @@ class _LargeText(Columns):
         return NumberBlocks(self._mark, self._dialect.decimal is not None or self._mark in needed)
 
     def _types(self, others: Iterable[int], dates: Iterable[int]) -> Types:
-        """Of the columns that have yet to be read."""
+        """The types of the columns that have yet to be read."""
         unread = [k for k in dates if k not in self._stamps and k not in self._texts]
         types = {k: STAMPS if self._is_iso(k) else self._text_type(k) for k in unread}
         return types | {k: self._text_type(k) for k in others if k not in self._texts}
@@ -226,7 +226,7 @@ def opening_lines(source: Source, dialect: Dialect) -> Sheet | None:
 
 
 def _in_parts(source: Source, dialect: Dialect, wanted: Sequence[str]) -> Columns | None:
-    """None for a file that must be read whole."""
+    """Read the file in blocks, or give None if it must be read whole."""
     path = Path(source).expanduser()
     if path.is_dir():
         return parquet_folder(path, dialect)

@@ -41,7 +41,7 @@ def _filled(cells: pd.DataFrame) -> np.ndarray:
 
 
 def stripped(cells: pd.DataFrame) -> pd.DataFrame:
-    """Without the spaces around cells. A few rows become one block of objects, which is cheap to index."""
+    """Remove the spaces around cells. A few rows become one block of objects, which is cheap to index."""
     if len(cells) < _FEW_ROWS:
         return pd.DataFrame(_strip(cells.to_numpy(object)), cells.index, cells.columns, dtype=object)
     return cells.apply(lambda column: column.str.strip())

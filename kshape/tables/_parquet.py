@@ -60,7 +60,7 @@ def parquet_file(path: Path, dialect: Dialect) -> Columns | None:
 
 
 def parquet_folder(folder: Path, dialect: Dialect) -> Columns:
-    """In the order of their paths. Folders such as year=2020 become columns."""
+    """Read a folder's files in the order of their paths. Folders such as year=2020 become columns."""
     from pyarrow import dataset
 
     visible = [

@@ -32,7 +32,10 @@ class Part(NamedTuple):
 
 
 def _line_numbers(block: Lines, data: bytes, rows: int) -> pd.Index | None:
-    """Of the rows that pyarrow found, which passes over empty lines. None if a row spans lines."""
+    """The line of each row that pyarrow found, since it passes over empty lines.
+
+    None if a row spans lines.
+    """
     numbers = pd.RangeIndex(block.first, block.first + block.count)
     if rows != block.count:
         characters = np.frombuffer(data, np.uint8)
@@ -108,7 +111,7 @@ class BlockParser:
         return any(pc.any(pc.is_nan(own)).as_py() for own in table.columns if own.type == FLOATS)
 
     def _ordinary(self, block: Lines, types: Types, notes: list[str]) -> Part | None:
-        """None if the block is unusual."""
+        """Parse a block quickly, or give None if it is unusual."""
         data, repeats = block.data, 0
         if block.at_end or _has_comment(data) or self._holds(data, f'{self._delimiter} "'.encode()):
             return None
@@ -150,7 +153,7 @@ class BlockParser:
 
 
 def _as_asked(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
-    """Of a block that came as text. Its numbers are left to the caller."""
+    """Convert a column of a block that came as text. Its numbers are left to the caller."""
     if cells.type != kind and kind == FEW_TEXTS:
         return cells.cast(pa.string()).dictionary_encode()
     if cells.type != kind and kind == STAMPS:

@@ -177,7 +177,7 @@ def _in_thousandths(quotes: pd.DataFrame) -> bool:
 
 
 def _is_of_coins(shared: dict[str, Any]) -> bool:
-    """Their markets never shut."""
+    """Whether the options are on coins, whose markets never shut."""
     return "expiry_time" in shared and bool(np.any(shared["expiry_time"] == COIN_EXPIRY_TIME))
 
 

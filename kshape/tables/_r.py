@@ -25,6 +25,7 @@ def r_tables(data: bytes) -> dict[str, pd.DataFrame]:
         plain = {name: coded[name][0] if name in coded else own for name, own in columns.items()}
         frame = rdata.conversion.dataframe_constructor(plain, attributes).rename(columns=str)
         frame.attrs["labels"] = {str(name): own[1] for name, own in coded.items()}
+        frame.attrs["declared"] = {str(name): own[2] for name, own in coded.items()}
         return frame
 
     classes = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {
@@ -42,15 +43,20 @@ def r_tables(data: bytes) -> dict[str, pd.DataFrame]:
     return {str(name): own for name, own in named.items() if isinstance(own, pd.DataFrame)}
 
 
-def _with_labels(codes: np.ndarray, attributes: Attributes) -> tuple[np.ndarray, dict[object, str]]:
-    """A column that R's haven brought from Stata or SPSS, without its declared missing values."""
+def _with_labels(
+    codes: np.ndarray, attributes: Attributes
+) -> tuple[np.ndarray, dict[object, str], list[object]]:
+    """A column that R's haven brought from Stata or SPSS, without its declared missing values.
+
+    Its labels come too, and the declared values that occurred.
+    """
     declared = np.isin(codes, attributes.get("na_values", ()))
     if "na_range" in attributes:
         declared |= (attributes["na_range"][0] <= codes) & (codes <= attributes["na_range"][1])
-    if declared.any():
+    if dropped := np.unique(np.ma.getdata(codes)[declared]).tolist():
         codes = pd.Series(codes).mask(declared).to_numpy()
     by_name: Mapping[str, object] = getattr(attributes.get("labels"), "to_series", dict)()
-    return codes, {code: str(name) for name, code in by_name.items()}
+    return codes, {code: str(name) for name, code in by_name.items()}, dropped
 
 
 def _long_integers(bits: np.ndarray, attributes: Attributes) -> pd.arrays.IntegerArray:

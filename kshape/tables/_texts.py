@@ -34,7 +34,11 @@ def _may_have_margins(cells: pa.Array) -> bool:
 
 
 def _may_have_loose_accents(cells: pa.Array) -> bool:
-    """In UTF-8, the combining accents start with one of two bytes. macOS writes them."""
+    """Whether an accent may stand apart from its letter. In UTF-8, the combining accents start with one of
+    two bytes.
+
+    macOS writes them.
+    """
     data = cells.buffers()[2]
     characters = np.frombuffer(data or b"", np.uint8)
     return characters.max(initial=0) >= 0xCC and bool(np.any(characters | 1 == 0xCD))
@@ -45,7 +49,7 @@ def _shortest(cells: pa.Array) -> int:
 
 
 def cleaned(cells: pa.Array) -> pa.Array:
-    """Without the spaces around them, and null where they are empty. An accent has one spelling."""
+    """The cells without the spaces around them, and null where they are empty. An accent has one spelling."""
     if _may_have_loose_accents(cells):
         cells = pa.array(
             [text and unicodedata.normalize("NFC", text) for text in cells.to_pylist()], cells.type
@@ -56,7 +60,7 @@ def cleaned(cells: pa.Array) -> pa.Array:
 
 
 def missing_spellings(cells: pa.Array) -> list[str]:
-    """Those of clean texts that would stand for a missing number."""
+    """The clean texts among the cells that would stand for a missing number."""
     if _shortest(cells) > _LONGEST_MISSING:
         return []
     return cells.filter(pc.is_in(pc.utf8_lower(cells), _MISSING)).unique().to_pylist()
@@ -74,7 +78,7 @@ def _indices(encoded: pa.DictionaryArray) -> Int[np.ndarray, " rows"]:
 
 
 def coded(cells: pa.ChunkedArray) -> Coded:
-    """Of strings, which may be dictionary-encoded already."""
+    """Code a column of strings, which may be dictionary-encoded already."""
     raw = cells.dictionary_encode().combine_chunks()
     clean = cleaned(raw.dictionary).dictionary_encode()
     codes, texts = _indices(raw), clean.dictionary.to_numpy(zero_copy_only=False)
@@ -90,7 +94,7 @@ def _hashable(column: pd.Series) -> pd.Series:
 
 
 def coded_series(column: pd.Series) -> Coded:
-    """Of values of any type, as they print."""
+    """Code values of any type, as they print."""
     raw_codes, raw = pd.factorize(_hashable(column))
     texts = [spelt(value).encode(errors="replace") for value in raw.astype(object)]
     codes, distinct = coded(pa.chunked_array([texts], pa.string()))

@@ -26,7 +26,10 @@ def require_one_underlying(column: str, texts: Iterable[str]) -> None:
 
 
 def _other_columns(table: Columns, fields: dict[str, int]) -> Iterator[tuple[str, np.ndarray]]:
-    """Those of text come first. Numbers count only if they are whole, as ids are."""
+    """The columns that could name the underlying. Those of text come first.
+
+    Numbers count only if they are whole, as ids are.
+    """
     others = [k for k in range(len(table.names)) if k not in fields.values()]
     texts = [k for k in others if table.likely_kind(k) == "text"]
     ids = [k for k in others if k not in texts and all(map(str.isdigit, table.first_texts(k)))]

@@ -96,7 +96,10 @@ def _newton_move(
 
 
 def _moved(lanes: _Lanes, move: _Move) -> _Lanes:
-    """As far as signs allow. A coordinate that blocks the way is dropped, and the move goes on without it."""
+    """Make the move as far as the signs allow.
+
+    A coordinate that blocks the way is dropped, and the move goes on without it.
+    """
     n, held, updates = lanes.t.shape[1], lanes.held, [move.bordering]
     u, direction = lanes.u, jnp.where(lanes.solved[None], 0.0, move.direction)
     for _ in range(_DROPS_IN_A_STEP):

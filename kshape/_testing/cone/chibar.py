@@ -85,7 +85,7 @@ def simulate_supports(key: jax.Array, scaled: Scaled, plan: Plan, solver: str, t
 
 
 def _weight_changes(key: jax.Array, scaled: Scaled, change: jax.Array, pairs: int, solver: str) -> jax.Array:
-    """Of the weights, when the correlation changes by `change`.
+    """How the chi-bar weights change when the correlation changes by `change`.
 
     With t = R·normals, W moves by −2u′dR·r, where r is the part of the normals that the projection leaves.
     Given the support, of size k, r is independent of W, which is χ²_k. Integrating W out moves weight from

@@ -54,7 +54,7 @@ def _step(gram: Float[jax.Array, "n n"], t: Float[jax.Array, " n"], point: _Poin
 def near_minimum(
     gram: Float[jax.Array, "n n"], t: Float[jax.Array, " n"], wanted: Bool[jax.Array, ""]
 ) -> Float[jax.Array, " n"]:
-    """With zeros off its support. Unless `wanted`, it takes no step."""
+    """A point close to the minimum, with zeros off its support. Unless `wanted`, it takes no step."""
     size = size_of(t)
     start = _Point(jnp.full_like(t, size), jnp.maximum(t, size))
     _, (u, slack) = while_loop(

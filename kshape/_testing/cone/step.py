@@ -22,7 +22,10 @@ class Step(NamedTuple):
 
 
 def shortest_step(rows: Float[Array, "n m"], slack: Float[Array, " n"]) -> Step:
-    """With slack + rows @ step ≥ 0. It is a combination of the rows, whose weights solve the dual problem."""
+    """The shortest step for which slack + rows @ step ≥ 0.
+
+    It is a combination of the rows, whose weights solve the dual problem.
+    """
     scaled = on_correlation_scale(rows @ rows.T, jnp.zeros(()))
     directions, t = quotient(rows, scaled.scale[:, None]), jnp.asarray(quotient(slack, scaled.scale))
     found = nnls.solve_with_gradients(scaled, t, "exact")

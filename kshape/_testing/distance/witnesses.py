@@ -36,7 +36,7 @@ def all_places(runs: int, count: int) -> Places:
 def contrasts_at(
     constraint: Constraint, x: Float[np.ndarray, " runs"], places: Places
 ) -> Float[np.ndarray, "... parts runs"]:
-    """Each is positive where the averages break the constraint."""
+    """Contrasts that are positive where the averages at `places` break the constraint."""
     picked = [np.eye(len(x))[own] for own in np.moveaxis(places, -1, 0)]
     if constraint.turns:
         parts = [(picked[0] - picked[1]) / 2, (picked[2] - picked[1]) / 2]
@@ -79,7 +79,7 @@ def _farthest_above_hull(values: Float[np.ndarray, " runs"], x: Float[np.ndarray
 
 
 def worst_places(constraint: Constraint, x: Float[np.ndarray, " runs"], values: np.ndarray) -> Places:
-    """Of the witness that is largest for these averages."""
+    """The places of the witness that is largest for these averages."""
     signed = constraint.sign * values
     if constraint.turns:
         return _highest_peak(-signed)

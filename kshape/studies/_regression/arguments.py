@@ -49,7 +49,7 @@ class Numeric(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """By role."""
+    """A regression's columns, by their role."""
 
     numbers: dict[str, list[Numeric]]
     labels: dict[str, list[Labels]]

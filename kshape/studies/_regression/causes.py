@@ -20,7 +20,7 @@ _CLEAR_STEP = 3.0  # a t-ratio
 def _orthant_sums(
     values: Float[np.ndarray, "k rows"], bins: list[Int[np.ndarray, " rows"]], size: int
 ) -> np.ndarray:
-    """Over the rows that lie at or below each combination of bins."""
+    """Sum the values over the rows that lie at or below each combination of bins."""
     shape = (size,) * len(bins)
     sums = totals(values, np.ravel_multi_index(bins, shape), size ** len(bins)).reshape(-1, *shape)
     for axis in range(len(bins)):

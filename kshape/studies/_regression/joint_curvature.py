@@ -44,7 +44,7 @@ class Overall:
         return left + (weights - left) @ self._terms.T @ self._inverse @ self._apart * self._share
 
     def shown(self) -> Polynomial:
-        """Of the degree that Akaike's criterion picks."""
+        """The polynomial of the degree that Akaike's criterion picks."""
         noise, fits = self.residuals**2 @ self._share / self._units, []
         for degree in range(2, self._plain.degree + 1):
             own = slice(comb(self._dim + degree, degree) - 1)

@@ -30,7 +30,7 @@ _UNBOUNDED = 1e30  # a limit beyond a lobe's last row, in units of the contrast
 
 
 class _Rows(NamedTuple):
-    """In order of their cells."""
+    """The rows, in order of their cells."""
 
     x: Float[np.ndarray, " rows"]
     y: Float[np.ndarray, " rows"]
@@ -147,7 +147,7 @@ def _directions_to_null(moves: Float[np.ndarray, "windows lobes depths"], spread
 def _depth_to_null(
     moves: Float[np.ndarray, "windows lobes depths"], spread: bool
 ) -> Float[np.ndarray, " windows"]:
-    """By bisection along each direction."""
+    """How far the lobes must err for the null to hold, by bisection along each direction."""
     directions = _directions_to_null(moves, spread)
     low, step = np.zeros((len(moves), directions.shape[2])), _DEEPEST
     for _ in range(14):

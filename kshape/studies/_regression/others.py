@@ -78,7 +78,7 @@ def shared_columns(sample: Sample, axis: int, placed: Placed) -> list[np.ndarray
 
 
 def _varying_slopes(sample: Sample, axis: int, placed: Placed, parts: list[Array]) -> list[np.ndarray]:
-    """In each other regressor, within each of its `parts`. They vary with x as a broken line does."""
+    """Slopes in each other regressor, within each of its `parts`. They vary with x as a broken line does."""
     (rows, centres, slab, _), (affordable, knots) = placed, _allowance(sample)
     if affordable < _ROWS_PER_COLUMN / 2:
         return []
@@ -91,7 +91,7 @@ def _varying_slopes(sample: Sample, axis: int, placed: Placed, parts: list[Array
 
 
 def stacked(columns: list[np.ndarray], rows: int) -> Float[np.ndarray, "columns rows"]:
-    """Without those that are zero throughout."""
+    """Stack the columns, without those that are zero throughout."""
     return np.reshape([own for own in columns if np.abs(own).max() > 1e-9], (-1, rows))
 
 

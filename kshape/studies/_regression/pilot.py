@@ -37,7 +37,7 @@ def reweighted(sample: Sample, factor: Float[np.ndarray, " rows"]) -> Sample:
 
 
 def _leverages(design: Design) -> Float[np.ndarray, " rows"]:
-    """Of the controls and the curve's trend."""
+    """Each row's leverage through the controls and the curve's trend."""
     basis, layout = design.estimator.basis, design.layout
     return layout.weight * (np.einsum("cr,cr->r", basis, basis) + _TREND_TERMS / layout.size)
 
@@ -47,7 +47,7 @@ def _own_part(departure: Array, precision: Array, noise: float) -> Array:
 
 
 def _curve(design: Design, smoother: Smoother, outcome: Outcome, lam: Array, noise: float) -> Array:
-    """At each row, in the outcome's standard units."""
+    """The pilot's curve at each row, in the outcome's standard units."""
     layout, (offset, segment, spread), means = design.layout, design.slopes, outcome.influence.means
     misfit = smoother.misfit(means, lam)[0]
     levels = means - misfit + _own_part(misfit, layout.cell_mass, noise)
@@ -58,7 +58,7 @@ def _curve(design: Design, smoother: Smoother, outcome: Outcome, lam: Array, noi
 
 
 def fitted_pilot(sample: Sample, region: Region, link: Link, grain: np.ndarray | float) -> np.ndarray:
-    """At each row. `grain` is what one event adds to its y."""
+    """The pilot fit at each row, on the link's scale. `grain` is what one event adds to its y."""
     others, y = other_regressors(sample, region.axis), sample.y
     cap = min(max(sample.size // (_ROWS_PER_CELL * len(others.lines)), 3) | 1, constants.FINEST_CELLS)
     binned = binning(sample, region, len(others.lines), cap)

@@ -33,8 +33,10 @@ def _of_row_fit(fit: RowFit, axis: int) -> Function:
 
 
 class _Surface:
-    """Of several regressors. The cells hold only a few slices of it, so the rows are fitted when it is
-    needed."""
+    """The fitted function of several regressors.
+
+    The cells hold only a few slices of it, so the rows are fitted when it is needed.
+    """
 
     def __init__(self, fit: Callable[[], RowFit], axis: int) -> None:
         self._make: Callable[[], Function] = lambda: _of_row_fit(fit(), axis)

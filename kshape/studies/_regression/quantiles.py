@@ -40,7 +40,10 @@ def _typical_size(values: np.ndarray) -> float:
 
 
 def _pilot(design: np.ndarray, y: np.ndarray, mass: np.ndarray, level: float) -> np.ndarray:
-    """By reweighted least squares. It need not converge fully, since y* takes one more Newton step."""
+    """Fit the quantile by reweighted least squares.
+
+    It need not converge fully, since y* takes one more Newton step.
+    """
     residuals = y
     for _ in range(_STEPS):
         sizes = np.maximum(np.abs(residuals), 0.01 * _typical_size(residuals))

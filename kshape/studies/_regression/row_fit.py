@@ -44,7 +44,7 @@ _CHUNK, _ROWS_AT_ONCE = 2048, 2**17
 
 
 class FitChoices(NamedTuple):
-    """Those of the user. None leaves one to the study."""
+    """The user's choices for the fit. None leaves one to the study."""
 
     kernel: KernelLike | None = None
     lam: float | None = None

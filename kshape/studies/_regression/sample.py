@@ -99,7 +99,7 @@ class Sample(NamedTuple):
 
 
 def _stacked_codes(ways: list[Labels]) -> Int[np.ndarray, "rows ways"]:
-    """Renumbered, since levels may have lost all their rows."""
+    """The codes of each way. They are renumbered, since levels may have lost all their rows."""
     return np.column_stack([coded_labels(way.codes)[1] for way in ways])
 
 

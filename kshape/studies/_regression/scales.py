@@ -89,7 +89,10 @@ def _categories(arguments: Arguments) -> list[Labels]:
 def informative_rows(
     arguments: Arguments, link: Link, missing: str, notes: Notes
 ) -> Bool[np.ndarray, " rows"]:
-    """False in levels whose effect is infinite. Rows that are left out for other reasons stay true."""
+    """Which rows to keep: all but those in levels whose effect is infinite.
+
+    Rows that are left out for other reasons stay true.
+    """
     (response, y), weights = arguments.numbers["y"][0], arguments.one("weights")
     counts = arguments.counts * complete_rows(arguments, missing) * (1 if weights is None else weights > 0)
     keep, categories, settled = np.ones(len(y), bool), _categories(arguments), False

@@ -39,7 +39,7 @@ def _normal_scores(values: np.ndarray, counts: np.ndarray) -> Float[np.ndarray, 
 def _prediction(
     x: Float[np.ndarray, " rows"], others: Float[np.ndarray, "k rows"], counts: np.ndarray
 ) -> tuple[Float[np.ndarray, " rows"], float, int]:
-    """Of x within one slab, by a quadratic if the rows can bear one. Its chi-square and df come too."""
+    """Predict x within one slab, by a quadratic if the rows can bear one. Its chi-square and df come too."""
     terms = np.vstack([others, *(a * b for a, b in itertools.combinations_with_replacement(others, 2))])
     terms = terms if len(terms) * _ROWS_PER_PREDICTOR <= counts.sum() else others
     terms, x = terms - (terms @ counts / counts.sum())[:, None], x - x @ counts / counts.sum()

@@ -48,7 +48,7 @@ class Unlinking(NamedTuple):
         return table | changed
 
     def windows(self, table: Table, x: np.ndarray, curve: np.ndarray) -> Table:
-        """To first order, at the curve's height in the middle of each."""
+        """Put the windows in y's units, to first order, at the curve's height in the middle of each."""
         order = np.argsort(x)
         heights = np.interp((table["low"] + table["high"]) / 2, x[order], curve[order])
         return table | {"estimate": table["estimate"] * self.slope(heights)}

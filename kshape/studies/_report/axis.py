@@ -16,7 +16,7 @@ class Axis(NamedTuple):
     dated: bool = False  # its numbers are years
 
     def text(self, value: float) -> str:
-        """With enough digits to tell places within the range apart."""
+        """Write a value with enough digits to tell places within the range apart."""
         if self.dated and np.isfinite(value):
             return self._date_text(value)
         size = max(abs(self.low), abs(self.high))

@@ -15,7 +15,7 @@ def cell_text(value: object) -> str:
 
 
 def rows_of_text(table: Table) -> list[list[str]]:
-    """With the header first."""
+    """The table's cells as text, with the header first."""
     return [list(table), *(list(map(cell_text, row)) for row in zip(*table.values(), strict=True))]
 
 
@@ -60,6 +60,7 @@ class Paged:
     __repr__ = __str__
 
     def to_html(self) -> str:
+        """The report as HTML, as a notebook shows it."""
         return self._page().html()
 
     _repr_html_ = to_html

@@ -73,7 +73,7 @@ class OneCurve:
         return shaped_curve(self.pieces[0], self.bounded)
 
     def points(self, x: Data) -> Float[np.ndarray, "n d"]:
-        """In the numbers that were fitted."""
+        """Turn the user's x into the numbers that were fitted."""
         names = list(self.ranges)
         if hasattr(x, "columns") and set(names) <= set(x.columns):
             x = x[names]

@@ -111,10 +111,12 @@ class Report(Paged):
 
     @property
     def distance(self) -> Distance | None:
+        """How far the curve is from the shape, with its limits. It is None for a test that has none."""
         return None if self._answers.extent is None else self._answers.extent.distance
 
     @property
     def verdict(self) -> str:
+        """The conclusion, in whole sentences."""
         extent = None if np.isnan(self.pvalue) else self._answers.extent
         return self._decision() if extent is None else f"{self._decision()} {extent.words}"
 

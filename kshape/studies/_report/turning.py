@@ -24,7 +24,7 @@ NO_TURN = TurningPoint(np.nan, np.nan, np.nan)
 
 
 class Turning(NamedTuple):
-    """Of one curve, or of several together."""
+    """Where one curve turns, or several together."""
 
     point: TurningPoint
     reverse_pvalue: float
@@ -32,7 +32,7 @@ class Turning(NamedTuple):
 
 
 def _vertex(x: Float[np.ndarray, " 3"], values: Float[np.ndarray, " 3"]) -> float:
-    """Of the parabola through three points."""
+    """The vertex of the parabola through three points."""
     slopes = np.diff(values) / np.diff(x)
     if not slopes[0] < 0 < slopes[1]:
         return float(x[1])
@@ -68,7 +68,7 @@ def enclosing(points: Sequence[TurningPoint]) -> TurningPoint:
 def smooth_turning(
     question: Question, turning: Turning, pieces: Sequence[Binned], notes: Notes
 ) -> TurningPoint:
-    """It lies within the interval that assumes nothing."""
+    """Where a smooth curve would turn. It lies within the interval that assumes nothing."""
     alpha, free = float(question.alpha), turning.point
     if turning.reaches_an_end and not turning.reverse_pvalue < alpha:
         notes.append(
@@ -91,7 +91,7 @@ def smooth_turning(
 
 
 def together(curves: list[Turning]) -> Turning:
-    """With the evidence that all of them turn."""
+    """Join the curves' turns, with the evidence that all of them turn."""
     return Turning(
         enclosing([own.point for own in curves]),
         max(own.reverse_pvalue for own in curves),

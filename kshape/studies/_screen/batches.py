@@ -55,7 +55,7 @@ class Shared(NamedTuple):
 
 
 class Results(NamedTuple):
-    """For each outcome."""
+    """Each field has an entry for each outcome."""
 
     statistic: np.ndarray
     pvalue: np.ndarray
@@ -102,7 +102,10 @@ def shared_work(inquiry: Inquiry, setup: Setup, arguments: Arguments) -> Shared:
 
 
 def design_doubts(question: Question, shared: Shared) -> list[Doubt]:
-    """Those that no outcome could dispel, such as few clusters. They are found on one that is constant."""
+    """The doubts that no outcome could dispel, such as few clusters.
+
+    They are found on one that is constant.
+    """
     y = np.full(len(shared.rows), -1.0)
     influence = mean_outcome(shared.design, y).influence
     return shared.dependence.assess(influence).doubts + outcome_doubts(question, shared.design, y)
@@ -155,7 +158,10 @@ def tested_batches(
     values: Float[np.ndarray, "outcomes all_rows"],
     numbers: Int[np.ndarray, " some"],
 ) -> Iterator[tuple[Int[np.ndarray, " batch"], Results, list[Doubt]]]:
-    """In order. They run on as many threads as there are cores, since most of the work releases the GIL."""
+    """Yield each batch's results, in order.
+
+    They run on as many threads as there are cores, since most of the work releases the GIL.
+    """
 
     @study_scope
     def tested(batch: np.ndarray) -> tuple[np.ndarray, Results, list[Doubt]]:

@@ -55,6 +55,7 @@ class ScreenReport(Paged):
 
     @property
     def verdict(self) -> str:
+        """The conclusion, in one sentence."""
         tested, rejected = np.count_nonzero(~np.isnan(self._table["pvalue"])), self._table["rejected"].sum()
         rate = f"{100 * self.alpha:g}%"
         return f"Rejected for {rejected:,} of {tested:,} outcomes, at a false discovery rate of {rate}."

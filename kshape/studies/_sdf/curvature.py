@@ -23,7 +23,7 @@ from kshape.studies._sdf.places import Place
 
 
 class _Moments(NamedTuple):
-    """Of each window's payoff g."""
+    """The moments of each window's payoff g."""
 
     mean: Estimates
     product: Estimates  # the mean of g (R − centre)

@@ -73,7 +73,10 @@ class Discount(NamedTuple):
         return self._of_h(returns, state, 0).scaled(-1)
 
     def derivative(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
-        """Of M in R. Excess payoffs leave h's level free, so it is set to give M a mean of 1."""
+        """The derivative of M in R.
+
+        Excess payoffs leave h's level free, so it is set to give M a mean of 1.
+        """
         h = self._of_h(returns, state, order)
         if order:
             return h.scaled(-1)

@@ -30,7 +30,7 @@ def _of_minus_h(design: Design, place: Place, order: int) -> Float[np.ndarray, "
 
 
 class Imposed(NamedTuple):
-    """On the grid of each place."""
+    """The shape's constraints on the grid of each place."""
 
     bounded: Bounded
     derivatives: dict[int, Float[np.ndarray, "places n m"]]  # of M, by order. Its level is less its mean

@@ -44,7 +44,7 @@ def curves_at(discount: Discount, place: Place) -> Curves:
 def turns_by_state(
     question: Question, discount: Discount, places: list[Place], joint: Joint
 ) -> list[Turning]:
-    """Empty unless the shape turns."""
+    """Where M turns in each state. The list is empty unless the shape turns."""
     found = []
     for number, turn in ({} if joint.findings is None else joint.findings.turns).items():
         grid, state = places[number].grid, places[number].state

@@ -90,7 +90,7 @@ class Silence(Notes):
 
 
 class Held(Notes):
-    """Those of an attempt that may be given up."""
+    """The notes of an attempt that may be given up."""
 
     def __init__(self) -> None:
         self.categories: dict[str, type[Warning]] = {}

@@ -131,7 +131,7 @@ def side_by_side(title: str, scenes: list[tuple[str, Scene]], orders: list[int])
 
 
 def by_group(scene: Scene) -> Figure:
-    """With bands that hold in all groups at once."""
+    """Draw each group's curve, with bands that hold in all groups at once."""
     each = zip(scene.groups, scene.tables["groups"]["adjusted_pvalue"], strict=True)
     return side_by_side(
         scene.title,

@@ -24,7 +24,7 @@ from kshape.studies._report.plots.x_axis import dress_x_axis
 
 
 def _draw_returns(axes: Axes, returns: np.ndarray, limits: tuple[float, float]) -> None:
-    """As a histogram along the foot of the panel."""
+    """Draw the returns as a histogram along the foot of the panel."""
     counts, edges = np.histogram(returns, bins=30, range=limits)
     heights = 0.18 * counts / max(counts.max(), 1)
     style: dict[str, Any] = {

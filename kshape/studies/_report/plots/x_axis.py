@@ -26,7 +26,7 @@ class _YearLocator(Locator):
 
 class _YearFormatter(Formatter):
     def format_ticks(self, values: list[float]) -> list[str]:
-        """In the coarsest unit that all the ticks are whole in."""
+        """Label the ticks in the coarsest unit that all of them are whole in."""
         ticks = as_dates(values)
         unit = next(own for own in _DATE_UNITS if (ticks.astype(f"datetime64[{own}]") == ticks).all())
         return [str(own).replace("T", " ") for own in ticks.astype(f"datetime64[{unit}]")]
