@@ -464,6 +464,9 @@ DESIGNS: dict[str, Design] = {
         quantile=0.5,
     ),
     "portfolios on a skewed factor": portfolios(lambda rng: skewed(rng, (120, 1))),
+    "portfolios on a seasonal factor": portfolios(
+        lambda rng: autoregressive(rng, (20, 6), 0.6).reshape(-1, 1)
+    ),
     "portfolios, a faint slow part": one_by_one("level", faintly_persistent),
 }
 

@@ -301,6 +301,9 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "the floor from related series": edit(
             "portfolios, a faint slow part", "_uncertainty.spectra:Variance.at_least_typical", "0.25", "0.0"
         ),
+        "the floor from a clear season": constant(
+            "portfolios on a seasonal factor", "_CLEAR_SEASON", 1e9, "_uncertainty.seasons"
+        ),
         "`DOUBT` of a fit's skewness: 0": constant("a fit on a grid, falling", "DOUBT", 0.0),
     },
 }

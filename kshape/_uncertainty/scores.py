@@ -35,6 +35,7 @@ from kshape._uncertainty.influence import Dependence
 from kshape._uncertainty.periods import Persistence
 from kshape._uncertainty.places import Maps
 from kshape._uncertainty.scorers import FitScorer, MeanScorer
+from kshape._uncertainty.seasons import WithSeasons
 from kshape._uncertainty.stratified_rows import StratifiedRows
 
 _CLUSTERS_OR_HAC = "choose clusters or hac, not both; for a panel over time, use studies.portfolios"
@@ -156,7 +157,10 @@ def series_scores(series: Float[np.ndarray, "dates k"], dependence: ScoreDepende
     """The scores of the mean of `series`."""
     dates = len(series)
     rows = OnHost(Block(values_at(np.arange(dates)[:, None]), series), dates)
-    return dependence.scores(MeanScorer(series.mean(0), dates), rows)
+    scores = dependence.scores(MeanScorer(series.mean(0), dates), rows)
+    if scores.correlation is None:
+        return scores
+    return scores._replace(correlation=WithSeasons(scores.correlation, series - series.mean(0)))
 
 
 def with_smoothing_bias(model: Model, scores: Scores) -> Scores:
