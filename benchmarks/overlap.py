@@ -30,7 +30,7 @@ def black_scholes(
     date = np.busday_offset("2000-01-07", start)
     by_date = {
         "date": date,
-        "expiry": date + 28,
+        "expiry": date + np.timedelta64(28, "D"),
         "settlement": np.exp(path[start + 20] - path[start]),
         "vix": np.sin(start / 150),
     }

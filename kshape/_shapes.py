@@ -23,6 +23,7 @@ from kshape._base.arrays import (
     Scalar,
     concatenated,
     is_concrete,
+    least,
     nan_unless,
     normal_cdf,
     to_host,
@@ -142,7 +143,7 @@ def _test_grid(setting: _Setting, grid: Float[Array, "n d"]) -> ShapeTest:
         (verdict.status == Status.OK, verdict.status),
     )
     # A strict shape has the evidence of its weakest point, and the points are each shape's last windows.
-    weakest = verdict.z.reshape(len(theta), -1)[:, -len(grid) :].min()
+    weakest = least(verdict.z.reshape(len(theta), -1)[:, -len(grid) :].ravel())
     reported = partial(nan_unless, status == Status.OK)
     shape = theta.shape if len(theta) > 1 else theta.shape[1:]
     return ShapeTest(  # type: ignore[call-arg]

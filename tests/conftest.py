@@ -64,3 +64,11 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the outside data in ../shared/data")
     return SHARED
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """The suite's programs together need more memory maps than Linux allows one process."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()

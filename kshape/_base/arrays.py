@@ -217,6 +217,12 @@ def quotient(top: Scalar, bottom: Scalar) -> Array:
     return top * xp.where(bottom == 0, 0.0, 1 / xp.where(bottom == 0, 1.0, bottom))
 
 
+def least(values: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The minimum along the last axis. JAX's own has a gradient of 0/0 where XLA computes its argument twice,
+    and rounds it in two ways."""
+    return array_module(values).take_along_axis(values, values.argmin(-1)[..., None], -1)[..., 0]
+
+
 def root_or_zero(value: Array) -> Array:
     """The square root, with a gradient of zero at zero. Negative rounding error gives zero too."""
     xp = array_module(value)

@@ -11,6 +11,7 @@ from kshape._base.arrays import (
     Scalar,
     array_module,
     concatenated,
+    least,
     normal_cdf,
     on_host,
     to_host,
@@ -113,5 +114,5 @@ def reverse_pvalue(
     xp, weakest = array_module(derivatives), []
     for (constraint, bound), own in zip(question.bounded, derivatives, strict=True):
         z = constraint.sign * own.moments.z_scores(own.values - bound, floors[constraint.order])
-        weakest.append(xp.where(claimed, z, np.inf).min(-1))
-    return normal_cdf(-xp.stack(weakest).min(0))
+        weakest.append(least(xp.where(claimed, z, np.inf)))
+    return normal_cdf(-least(xp.stack(weakest, -1)))

@@ -18,12 +18,12 @@ _CLEAR_SEASON = 3.0  # standard errors
 _MOST_CORRELATION = 0.9
 
 
-def _lagged(series: Float[np.ndarray, "dates n"], lag: int) -> Float[np.ndarray, " n"]:
+def _lagged(series: Float[np.ndarray, "dates n"], lag: int) -> Float[Array, " n"]:
     """Each series' correlation with its own past."""
     return quotient(np.einsum("dn,dn->n", series[lag:], series[:-lag]), np.einsum("dn,dn->n", series, series))
 
 
-def _long_run_factor(correlation: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+def _long_run_factor(correlation: Float[Array, " n"]) -> Float[Array, " n"]:
     """By which an autoregression at any one lag multiplies the variance of a mean."""
     correlation = correlation.clip(-_MOST_CORRELATION, _MOST_CORRELATION)
     return (1 + correlation) / (1 - correlation)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kshape._base import constants
-from kshape._base.arrays import Array, array_module, quotient, root_or_zero
+from kshape._base.arrays import Array, array_module, quotient, root_or_zero, without_gradient
 from kshape._uncertainty.moments import quadratic_forms
 from kshape._uncertainty.skewness import beyond_chance
 
@@ -116,7 +116,7 @@ def _inferred(waves: Waves, shares: Array, squares: Array, kept: Array, white_sh
     xp, spectra = array_module(waves, squares), waves.spectra[WITHIN_LIMIT]
     fit, scale = log_likelihoods(spectra, squares, kept)
     fit = fit + _log_prior(white_share)
-    weight = xp.exp(fit - fit.max(-1, keepdims=True))
+    weight = xp.exp(fit - without_gradient(fit).max(-1, keepdims=True))
     weight, logs = weight / weight.sum(-1, keepdims=True), xp.log(scale * (shares @ spectra.T) + _TINY)
     mean = (weight * logs).sum(-1)
     doubt = (weight * (logs - mean[..., None]) ** 2).sum(-1) + 2 / kept.sum(-1).clip(min=1.0)

@@ -79,7 +79,9 @@ def _expiries(dates: np.ndarray, maturity: int) -> np.ndarray:
     """The Friday nearest to `maturity` days ahead, or with 0 the day itself."""
     if not maturity:
         return dates
-    return np.busday_offset(dates + max(maturity - 3, 1), 0, roll="forward", weekmask="Fri")
+    return np.busday_offset(
+        dates + np.timedelta64(max(maturity - 3, 1), "D"), 0, roll="forward", weekmask="Fri"
+    )
 
 
 class _Prices(NamedTuple):

@@ -69,7 +69,7 @@ def move_to_trading_day(quotes: pd.DataFrame, before_open: bool, notes: list[str
     distinct = distinct[~np.isnat(distinct)].astype("datetime64[D]")
     shut = _on_weekend(distinct)
     if len(distinct) == 1 and (shut[0] or before_open):
-        last = np.busday_offset(distinct[0] - 1, 0, roll="backward")
+        last = np.busday_offset(distinct[0] - np.timedelta64(1, "D"), 0, roll="backward")
         when = "a weekend" if shut[0] else "before the market opened"
         _caution(
             notes, f"The file is dated {distinct[0]}, {when}, so its quotes are taken to be those of {last}."

@@ -116,7 +116,7 @@ def _dates_and_times(table: Columns, fields: dict[str, int]) -> dict[str, np.nda
     if fields.get("time", fields["date"]) == fields["date"]:
         return {"date": days}
     times = _times_of_day(table, fields["time"])
-    return {"date": days, "time": times} if (times > np.timedelta64(0)).any() else {"date": days}
+    return {"date": days, "time": times} if (times > np.timedelta64(0, "s")).any() else {"date": days}
 
 
 def _shared_fields(table: Columns, fields: dict[str, int], given: dict[str, Any]) -> dict[str, Any]:
