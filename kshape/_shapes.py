@@ -292,7 +292,10 @@ def _test_grids(
     size = -(-min(chunk_size, total) // devices) * devices
 
     def tested(start: int) -> ShapeTest:
-        result = _test_chunk(plan.mesh, setting, grids[np.arange(start, start + size).clip(max=total - 1)])
+        with jax.enable_x64(True):  # the caller may have set it for its own thread alone
+            result = _test_chunk(
+                plan.mesh, setting, grids[np.arange(start, start + size).clip(max=total - 1)]
+            )
         if advance is not None:
             jax.block_until_ready(result)
             advance(min(size, total - start))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from test_transforms import compilations
 
 import kshape as ks
-from kshape._base import compiling
+from kshape._base import compiling, threads
 from kshape._base.arrays import shared_size
 
 KEY, GRID = jax.random.key(0), np.linspace(-0.9, 0.9, 8)
@@ -84,3 +84,24 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 def test_a_forked_worker_names_the_remedy():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, timeout=200)
     assert done.returncode == 1 and b'get_context("spawn")' in done.stderr
+
+
+def test_threads_keep_the_order_and_pass_on_errors(monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 3)
+    for values in (threads.WORTH_THREADS - 1, threads.WORTH_THREADS):
+        assert threads.in_threads(lambda k: k * k, range(10), values) == [k * k for k in range(10)]
+        assert threads.summed_in_threads(lambda k: (k, 1), range(20), values) == (190, 20)
+        with pytest.raises(ZeroDivisionError):
+            threads.in_threads(lambda k: 1 / (k - 4), range(10), values)
+
+
+def test_grids_in_threads_keep_the_callers_float64(monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            fit = ks.fit_least_squares(ks.kernels.Gaussian(0.4), ks.functional(X), Y, lam=1e-3, rank=10)
+            found = ks.shape_test_grids(KEY, fit, np.tile(GRID, (3, 1)), "increasing", chunk_size=1)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert_allclose(found.theta, np.tile(found.theta[0], (3, 1)), rtol=1e-14)

@@ -2,6 +2,7 @@
 
 import operator
 import os
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
@@ -28,14 +29,20 @@ def in_threads(function: Callable[[A], T], pieces: Iterable[A], values: int) -> 
     if values < WORTH_THREADS or _is_worker.get() or (count := min(_cores(), len(pieces), _MOST_THREADS)) < 2:
         return [function(piece) for piece in pieces]
 
+    ended = threading.Event()
+
     def share(first: int) -> list[T]:
         _is_worker.set(True)
-        return [function(piece) for piece in pieces[first::count]]
+        return [function(piece) for piece in pieces[first::count] if not ended.is_set()]
 
     # The context carries NumPy's handling of errors. No thread outlives the call, so none meets a fork.
     with ThreadPoolExecutor(count) as pool:
-        shares = [pool.submit(copy_context().run, share, first) for first in range(count)]
-    return [shares[number % count].result()[number // count] for number in range(len(pieces))]
+        try:
+            started = [pool.submit(copy_context().run, share, first) for first in range(count)]
+            shares = [own.result() for own in started]
+        finally:
+            ended.set()  # so that an interrupt need not wait for all pieces
+    return [shares[number % count][number // count] for number in range(len(pieces))]
 
 
 def added(first: T, second: T) -> T:
