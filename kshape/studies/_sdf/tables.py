@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from kshape._base.arrays import Scalar
+from kshape._base.threads import WORTH_THREADS, in_threads
 from kshape._testing import Question, parse_shape
 from kshape._uncertainty import make_plan
 from kshape.options._chains import Chains
@@ -27,7 +28,7 @@ from kshape.studies._report import (
 from kshape.studies._sdf.discount import Discount
 from kshape.studies._sdf.joint import Joint, joint_test
 from kshape.studies._sdf.places import Place
-from kshape.studies._shared.scope import Inquiry
+from kshape.studies._shared.scope import Inquiry, study_scope
 
 _PAPER_SHAPES = ("decreasing", "convex", "concave")
 _PAPER_GRID_DRAWS = 200
@@ -117,24 +118,32 @@ def on_random_grids(
 
     unit_grids = np.sort(np.random.default_rng(inquiry.seed).uniform(size=size), axis=1)
     plan = make_plan(_PAPER_GRID_DRAWS) if few_draws else inquiry.question.plan
-    summaries, details = [], []
-    with tqdm(total=len(_PAPER_SHAPES) * len(places) * size[0], unit="grid", disable=not progress) as bar:
-        for shape, place in itertools.product(_PAPER_SHAPES, places):
-            question = dataclasses.replace(
-                inquiry.question, constraints=parse_shape(shape), bounds=np.zeros(1), plan=plan
-            )
-            labels, rows = {"shape": shape} | _state_label(place), []
-            for grid in place.grid[0] + unit_grids * np.ptp(place.grid):
-                test = joint_test(question, discount, [place._replace(grid=grid)]).verdict
-                numbers = {
-                    "statistic": test.statistic,
-                    "pvalue": test.pvalue,
-                    "critical_value": test.critical_value,
-                }
-                rows.append(one_row(labels | numbers))
-                bar.update()
-            details.append(joined(rows))
-            summaries.append(one_row(labels | _acceptance(details[-1], question.alpha)))
+    cases = list(itertools.product(_PAPER_SHAPES, places))
+
+    @study_scope  # which each thread needs for itself
+    def on_grids(case: tuple[str, Place], grids: np.ndarray = unit_grids) -> Table:
+        (shape, place), rows = case, []
+        question = dataclasses.replace(
+            inquiry.question, constraints=parse_shape(shape), bounds=np.zeros(1), plan=plan
+        )
+        for grid in place.grid[0] + grids * np.ptp(place.grid):
+            test = joint_test(question, discount, [place._replace(grid=grid)]).verdict
+            numbers = {
+                "statistic": test.statistic,
+                "pvalue": test.pvalue,
+                "critical_value": test.critical_value,
+            }
+            rows.append(one_row({"shape": shape} | _state_label(place) | numbers))
+            bar.update(grids is unit_grids)
+        return joined(rows)
+
+    with tqdm(total=len(cases) * size[0], unit="grid", disable=not progress) as bar:
+        on_grids(cases[0], unit_grids[:1])  # or each thread would compile the same programs
+        details = in_threads(on_grids, cases, WORTH_THREADS)
+    summaries = [
+        one_row({"shape": shape} | _state_label(place) | _acceptance(tests, inquiry.question.alpha))
+        for (shape, place), tests in zip(cases, details, strict=True)
+    ]
     return {"acceptance": joined(summaries), "grids": joined(details)}
 
 
