@@ -67,7 +67,8 @@ def parse_numbers(texts: np.ndarray, decimal: str) -> np.ndarray:
     if len(texts) > _FEW_TEXTS:
         cells = pa.array(texts, pa.large_string())
         plain = _are_plain(cells, decimal)
-        values[plain] = pc.replace_substring(cells.filter(plain), ",", ".").cast(pa.float64()).to_numpy()
+        with_points = pc.replace_substring(cells.filter(pa.array(plain)), ",", ".")
+        values[plain] = with_points.cast(pa.float64()).to_numpy()
         if plain.all():
             return values
         grouped = pc.match_substring_regex(cells, _LIKE_THOUSANDS).to_numpy(zero_copy_only=False)
