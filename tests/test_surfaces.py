@@ -125,6 +125,12 @@ def test_a_rejection_beside_a_high_kink_warns_only_if_the_inputs_go_together(rng
         assert rejects(together, together[:, 1]) and rejects(apart, apart.min(1))
 
 
+def test_other_regressors_may_be_collinear(rng):
+    x = correlated_inputs(rng, 600, 2)
+    y = rng.standard_normal(600) - 5 * x[:, 0]
+    assert ks.studies.regression(np.column_stack([x, 2 * x[:, 1]]), y, "increasing").rejected
+
+
 def test_strips_are_the_same_in_the_mirror_and_name_their_slab(rng):
     x = correlated_inputs(rng, 900, 3)
     y = x[:, 1] - 3 * x[:, 0] * (x[:, 2] > 0.5) + 0.3 * rng.standard_normal(900)

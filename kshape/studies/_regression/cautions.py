@@ -4,7 +4,6 @@ import numpy as np
 
 from kshape._base.errors import Doubt
 from kshape._regression import Design, mean_outcome, misfit_doubts, outcome_doubts
-from kshape._surfaces import make_space
 from kshape._testing import Question
 from kshape.studies._regression.analysis import Analysis, design_for
 from kshape.studies._regression.neighbours import neighbours_agree
@@ -45,8 +44,7 @@ def warn_of_rejection(analysis: Analysis, notes: Notes) -> None:
     if analysis.tested.design is analysis.curve.design:
         return
     unit = np.arange(len(sample.y)) if sample.clusters is None else sample.clusters[:, 0]
-    points = make_space(sample.x).of(sample.x)
-    if neighbours_agree(points, np.asarray(analysis.curve.outcome.influence.residuals), unit):
+    if neighbours_agree(sample.x, np.asarray(analysis.curve.outcome.influence.residuals), unit):
         notes.warn(
             f"The surface has kinks or detail that stand far above the noise, and {name} goes with the other "
             f"regressors. Their effect may then pass for its own. Check that the violation is large enough "

@@ -110,5 +110,5 @@ def joint_curvature(
     judged = judge_bends(question, bends, z, share)
     leans = _adjusted_share(bends[np.nanargmin(judged.pvalues)], overall) > _NOTABLE_SHARE
     return JointCurvature(
-        bends, estimate, z, judged, leans and neighbours_agree(space.of(sample.x), overall.residuals, unit)
+        bends, estimate, z, judged, leans and neighbours_agree(sample.x, overall.residuals, unit)
     )
