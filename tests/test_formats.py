@@ -208,6 +208,7 @@ def test_remarks_among_portfolios_are_passed_over(tmp_path):
     [
         ({1: "Healthy", 2: "Missing teeth", 3: "Refuse collector"}, []),
         ({1: "DE", 2: "DK", 3: "FR", 4: "SE"}, []),
+        ({1: "DE", 2: "DK", 3: "FR", 4: "Refused"}, [4]),
         ({1: "No", 2: "Yes", 3: "DK"}, [3]),
         ({1: "No", 2: "Yes", 3: "3. Don't know / not sure", 4: "Refused to answer"}, [3, 4]),
         ({1: "No", 2: "Yes", 9: "Interview missing for this wave"}, [9]),

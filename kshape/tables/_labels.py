@@ -53,7 +53,7 @@ def _stands_apart(code: float, label: str, others: np.ndarray) -> bool:
 def _no_answers(named: Mapping[float, str], seen: np.ndarray) -> list[float]:
     """A label that only mentions no answer counts if its code lies beyond a gap from the others."""
     if 2 * sum(len(own) == 2 and own.isupper() for own in named.values()) > len(named):  # "DK" is Denmark
-        return []
+        named = {code: label for code, label in named.items() if len(label) > 2}
     mentioned = [code for code, label in named.items() if _MENTIONED.search(label)]
     others = np.setdiff1d(seen, mentioned)
     low, high = (min(others.min(), 0), others.max() + 1) if len(others) else (-np.inf, np.inf)
