@@ -69,7 +69,7 @@ class FixedEffects:
         self._weighted = sparse.csr_array(
             (np.repeat(mass, self.ways), self.levels.ravel(), pointers), dummies.shape
         )
-        self.mass, self._row_mass = np.bincount(self.levels.ravel(), self._weighted.data), mass
+        self.mass = np.bincount(self.levels.ravel(), self._weighted.data)
         first, others = self.levels[:, order[0]], self.levels[:, order[1:]] - self._first
 
         def crossed(left: np.ndarray, right: np.ndarray, height: int) -> "csr_array":
@@ -88,8 +88,8 @@ class FixedEffects:
     ) -> Float[np.ndarray, "levels groups"]:
         """`sums`, for columns that each hold the `values` of one group of rows."""
         places = self.levels * np.intp(groups) + np.asarray(group)[:, None]
-        sums = np.bincount(places.ravel(), np.repeat(self._row_mass * values, self.ways), self.count * groups)
-        return sums.reshape(self.count, groups)
+        weighted = self._weighted.data * np.repeat(values, self.ways)
+        return np.bincount(places.ravel(), weighted, self.count * groups).reshape(self.count, groups)
 
     def sums(
         self, columns: Float[np.ndarray, "rows n"], rows: slice = slice(None)

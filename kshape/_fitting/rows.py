@@ -128,7 +128,7 @@ def _has_few_rows(step: Step, parameters: PyTree, carry: PyTree, block: Block, s
 def scan_rows(step: Step, parameters: PyTree, carry: PyTree, block: Block, size: int) -> Folded:
     """Fold `step` over the first `size` rows.
 
-    It is traced, so that blocks which are padded alike share this program.
+    `size` is traced, so that blocks which are padded alike share this program.
     """
     room = len(block.obs)
     chunk = min(chunk_rows(block.obs), room)

@@ -104,9 +104,8 @@ class Absorbed:
         squares = self.layout.squared_mass * variances
 
         def of_part(rows: slice) -> Array:
-            own = self.columns[rows] @ self.to_means
-            for levels in self.levels:
-                own -= self.levels_to_means.take(levels[rows], 0)
+            of_levels = at_levels(self.levels_to_means, self.effects.levels[rows])
+            own = self.columns[rows] @ self.to_means - of_levels
             return own.T @ (squares[..., rows, None] * own)
 
         return summed_over_parts(of_part, squares.shape[-1], squares)

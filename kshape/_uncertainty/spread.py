@@ -22,8 +22,10 @@ class _Variance(NamedTuple):
 def _power_sums(
     units: Float[Array, "units k"], loadings: Float[Array, "n k"]
 ) -> Sequence[Float[Array, " n"]]:
-    """Of the units' parts in each estimate's error, scaled so that their squares sum to 1: the sums of their
-    third, fourth and sixth powers."""
+    """The sums of the third, fourth and sixth powers of the units' parts in each estimate's error.
+
+    The parts are scaled so that their squares sum to 1.
+    """
     xp = array_module(units, loadings)
     size = without_gradient(xp.abs(loadings) @ xp.abs(units).max(0))  # so that no power overflows
     parts = quotient(loadings, size[:, None]) @ units.T

@@ -120,25 +120,26 @@ def on_random_grids(
     plan = make_plan(_PAPER_GRID_DRAWS) if few_draws else inquiry.question.plan
     cases = list(itertools.product(_PAPER_SHAPES, places))
 
-    @study_scope  # which each thread needs for itself
-    def on_grids(case: tuple[str, Place], grids: np.ndarray = unit_grids) -> Table:
-        (shape, place), rows = case, []
+    def tested(case: tuple[str, Place], unit_grid: np.ndarray) -> Table:
+        shape, place = case
         question = dataclasses.replace(
             inquiry.question, constraints=parse_shape(shape), bounds=np.zeros(1), plan=plan
         )
-        for grid in place.grid[0] + grids * np.ptp(place.grid):
-            test = joint_test(question, discount, [place._replace(grid=grid)]).verdict
-            numbers = {
-                "statistic": test.statistic,
-                "pvalue": test.pvalue,
-                "critical_value": test.critical_value,
-            }
-            rows.append(one_row({"shape": shape} | _state_label(place) | numbers))
-            bar.update(grids is unit_grids)
+        grid = place.grid[0] + unit_grid * np.ptp(place.grid)
+        test = joint_test(question, discount, [place._replace(grid=grid)]).verdict
+        numbers = {"statistic": test.statistic, "pvalue": test.pvalue, "critical_value": test.critical_value}
+        return one_row({"shape": shape} | _state_label(place) | numbers)
+
+    @study_scope  # which each thread needs for itself
+    def on_grids(case: tuple[str, Place]) -> Table:
+        rows = []
+        for unit_grid in unit_grids:
+            rows.append(tested(case, unit_grid))
+            bar.update()
         return joined(rows)
 
     with tqdm(total=len(cases) * size[0], unit="grid", disable=not progress) as bar:
-        on_grids(cases[0], unit_grids[:1])  # or each thread would compile the same programs
+        tested(cases[0], unit_grids[0])  # or each thread would compile the same programs
         details = in_threads(on_grids, cases, WORTH_THREADS)
     summaries = [
         one_row({"shape": shape} | _state_label(place) | _acceptance(tests, inquiry.question.alpha))
