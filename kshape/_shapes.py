@@ -27,6 +27,7 @@ from kshape._base.arrays import (
     nan_unless,
     normal_cdf,
     to_host,
+    to_host_if_cheap,
 )
 from kshape._base.compiling import FEW_GRID_POINTS, program
 from kshape._base.errors import Status
@@ -59,6 +60,7 @@ from kshape._uncertainty import (
 )
 
 _FEW_RANDOM_POINTS = 10**6
+_FEATURES_IN_A_STEP = 4  # so that fits of similar rank share compiled code
 
 
 class _Fields(NamedTuple):
@@ -100,6 +102,7 @@ class _Setting:
     scores: Scores
     axis: int = static()
     orders: tuple[MultiIndex, ...] = static()  # of each constraint's derivative
+    in_use: Float[Array, "m k"] | None = None  # picks the features that `scores` are of, if not all
 
 
 def _caution(
@@ -123,8 +126,11 @@ def _is_small(setting: _Setting, grid: Array) -> bool:
 def _test_grid(setting: _Setting, grid: Float[Array, "n d"]) -> ShapeTest:
     question, model, scores = setting.question, setting.model, setting.scores
     derivatives = [derivative_of(model, grid, order) for order in setting.orders]
-    verdict = decide_on_grid(question, derivatives, scores, grid, setting.axis, setting.orders)
-    errors = [(plain_spread if question.printed else spread)(scores, own.loadings) for own in derivatives]
+    tested = derivatives
+    if setting.in_use is not None:
+        tested = [own._replace(loadings=own.loadings @ setting.in_use) for own in derivatives]
+    verdict = decide_on_grid(question, tested, scores, grid, setting.axis, setting.orders)
+    errors = [(plain_spread if question.printed else spread)(scores, own.loadings) for own in tested]
     theta, std_error = (
         jnp.stack([own.values for own in derivatives]),
         jnp.stack([own.std_error for own in errors]),
@@ -278,6 +284,21 @@ def _test_chunk(mesh: Mesh | None, setting: _Setting, grids: Float[jax.Array, "g
     return on_devices(shared_out, mesh, (WHOLE, SPLIT))(setting, grids)
 
 
+def _without_idle_features(setting: _Setting) -> _Setting:
+    """Pivoting often ends far short of `rank`, and the other features are zero. They would only cost time."""
+    basis = setting.model.basis
+    if setting.scores.correlation is not None or setting.question.plan.mesh is not None:
+        return setting
+    is_idle = np.append(~np.asarray(basis.whitening).any(0), np.zeros(basis.size - len(basis.centres), bool))
+    count = np.count_nonzero(~is_idle)
+    count += -count % _FEATURES_IN_A_STEP
+    if count >= basis.size or not np.asarray(basis.valid):
+        return setting
+    in_use = np.eye(basis.size)[:, np.argsort(is_idle, kind="stable")[:count]]
+    scores = jax.device_put(to_host(setting.scores).projected(in_use))
+    return dataclasses.replace(setting, scores=scores, in_use=in_use)
+
+
 def _test_grids(
     setting: _Setting,
     grids: Float[Array, "grids n d"],
@@ -305,7 +326,7 @@ def _test_grids(
     side_by_side = is_concrete(setting, grids) and plan.mesh is None and jax.default_backend() == "cpu"
     results = [tested(0), *in_threads(tested, range(size, total, size), WORTH_THREADS * side_by_side)]
     joined = concatenated(to_host(results) if is_concrete(results) else results)
-    return jax.tree.map(lambda field: jnp.asarray(field[:total]), joined)
+    return jax.device_put(jax.tree.map(lambda field: field[:total], joined))
 
 
 def shape_test_grids(
@@ -335,7 +356,7 @@ def shape_test_grids(
     from tqdm import tqdm
 
     with tqdm(total=len(grids), unit="grid", disable=not progress) as bar:
-        result = _test_grids(setting, grids, chunk_size, bar.update)
+        result = _test_grids(_without_idle_features(setting), to_host_if_cheap(grids), chunk_size, bar.update)
     report_failures(result, setting.question.plan)
     report_cautions(result.caution)
     return result

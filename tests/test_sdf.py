@@ -178,7 +178,7 @@ def test_the_skewness_of_a_tail_payoff_comes_from_the_quotes():
     with jax.enable_x64(True):
         discount = estimate(chains(black_scholes(np.random.default_rng(0), 20, 0.2)), paper=False)
     nodes = np.exp(0.2 * np.sqrt(20 / 260) * stats.norm.ppf((np.arange(2000) + 0.5) / 2000) - 0.02 * 20 / 260)
-    direction = discount.reciprocal(np.array([1.0, 1.12]), None).combined(np.array([[-1.0, 1.0]])).loadings
+    direction = discount.reciprocal_sums(np.array([1.0, 1.12]), None, np.array([[-1.0, 1.0]]))[0].loadings
     block = direction.reshape(3, -1)[1]
     payoff = discount.unlevelled(nodes, None).loadings[:, : len(block)] @ -block
     found = spread(discount.scores, direction).skew.gamma * np.sqrt(len(discount.chains.date))

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from kshape._base.compiling import program
+from kshape._base.compiling import Condition, program
 from kshape._base.threads import in_threads, summed_in_threads
 
 if TYPE_CHECKING:
@@ -67,13 +67,13 @@ def array_module(*values: object) -> ModuleType:
     return np if on_host(*values) else jnp
 
 
-def jit_unless_on_host(function: Callable[P, T]) -> Callable[P, T]:
+def jit_unless_on_host(function: Callable[P, T], small: Condition = False) -> Callable[P, T]:
     """Compile a function that is written with `array_module`, unless its arguments are NumPy's.
 
-    Its arguments of type bool are static.
+    Its arguments of type bool are static. See `program` for `small`.
     """
     flags = [name for name, kind in function.__annotations__.items() if kind is bool and name != "return"]
-    compiled = program(*flags)(function)
+    compiled = program(*flags, small=small)(function)
 
     @functools.wraps(function)
     def chosen(*args: P.args, **kwargs: P.kwargs) -> T:

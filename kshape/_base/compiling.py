@@ -13,11 +13,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Condition = bool | Callable[..., bool]
 
-# XLA's older emitters compile these programs in about half the time, and run most of them as fast.
-_OPTIONS: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older emitters, with light optimisation, compile in about half the time. Most programs run as fast.
+_OPTIONS: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # Unoptimised code compiles faster still, and will do for a program that handles a few hundred points.
 _SMALL_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0}
-FEW_GRID_POINTS, FEW_ROWS = 128, 8192  # up to which a call runs for a hundredth of the time that it compiles
+# Up to these sizes, a call runs for a hundredth of the time that it compiles.
+FEW_GRID_POINTS, FEW_FEATURES, FEW_ROWS = 128, 128, 8192
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()

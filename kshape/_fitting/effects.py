@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MAX_DIRECT = 1000
 _TOLERANCE = 1e-9
 _MAX_STEPS = 5000
-_COLUMNS_AT_ONCE = 8  # each step reads the levels in no order, so they should fit in a CPU's cache
+_COLUMNS_AT_ONCE = 16  # each step reads the levels in no order, so they should fit in a CPU's cache
 
 
 def _conjugate_gradients(

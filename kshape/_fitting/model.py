@@ -1,6 +1,7 @@
 """The solved model, and the one solve that both objectives share."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from kshape._base.arrays import (
     to_host,
     without_gradient,
 )
-from kshape._base.compiling import program
+from kshape._base.compiling import FEW_FEATURES, program
 from kshape._base.errors import OUT_OF_RANGE, Status
 from kshape._base.pytree import pytree, static
 from kshape._fitting.features import Basis
@@ -120,7 +121,7 @@ def _identified(basis: Basis, curvature: Float[Array, "m m"]) -> Bool[jax.Array,
     return xp.linalg.eigvalsh(xp.nan_to_num(free * xp.outer(scale, scale)))[0] > _COLLINEAR
 
 
-@jit_unless_on_host
+@partial(jit_unless_on_host, small=lambda basis, *_: basis.size <= FEW_FEATURES)
 def _solved(basis: Basis, moments: Moments, centred: bool, lam: Scalar, diagnosis: Diagnosis) -> Model:
     xp = array_module(moments, lam)
     solution = solve(basis, moments, centred, lam)
@@ -170,13 +171,13 @@ def fit_rows(
     return model
 
 
-def fit_moments(moments: Moments, basis: Basis, lam: Numbers) -> Model:
-    """Least squares on the host, for a study that has checked its rows. `residual` is not measured."""
+def fit_moments(moments: Moments, basis: Basis, lam: Numbers, *, centred: bool = False) -> Model:
+    """The fit on the host, for a study that has checked its rows. `residual` is not measured."""
     if not np.isfinite([moments.y_squared, moments.weight]).all():
         raise ValueError(OUT_OF_RANGE)
     status = checks.first_failure((basis.valid & np.isfinite(moments.second).all(), Status.INVALID_KERNEL))
     diagnosis = to_host(Diagnosis(status, np.nan, False))  # type: ignore[arg-type]
-    model = _solved(basis, moments, False, checks.scalar("lam", lam), diagnosis)
+    model = _solved(basis, moments, centred, checks.scalar("lam", lam), diagnosis)
     checks.raise_on_failure(model.status)
     return model
 

@@ -18,8 +18,9 @@ from kshape._base.arrays import (
     jit_unless_on_host,
     nan_unless,
     stacked_map,
+    to_host,
 )
-from kshape._base.compiling import program
+from kshape._base.compiling import FEW_FEATURES, program
 from kshape._base.errors import Status
 from kshape._base.loops import fori_loop
 from kshape._fitting.features import Basis
@@ -100,7 +101,7 @@ def held_out_loss(
     return nan_unless(model.status == Status.OK, loss)
 
 
-@program()
+@program(small=lambda model, edf: model.basis.size <= FEW_FEATURES)
 def _lam_and_reach(model: Model, edf: Scalar) -> tuple[Float[jax.Array, ""], Float[Array, "2"]]:
     basis, moments = jax.lax.stop_gradient((model.basis, model.moments))
     spectrum = decompose(basis, moments, model.centred)
@@ -132,6 +133,6 @@ def lam_at_edf(model: Model, edf: Scalar) -> Float[jax.Array, ""]:
 
 def lam_near_edf(model: Model, edf: float) -> Float[jax.Array, ""]:
     """For a default, which must stay a little short of all that the observations can span."""
-    lam, (most, least) = _lam_and_reach(model, checks.scalar("edf", edf))
+    lam, (most, least) = to_host(_lam_and_reach(model, checks.scalar("edf", edf)))
     cap = float(least + constants.MOST_OF_SPAN * (most - least))
     return lam if edf <= cap else lam_at_edf(model, cap)

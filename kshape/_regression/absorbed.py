@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from kshape._base.arrays import Array, grouping, quotient, summed_over_parts
+from kshape._base.arrays import Array, grouping, quotient, row_parts, summed_over_parts
 from kshape._base.threads import in_threads
 from kshape._fitting import FixedEffects, at_levels
 from kshape._regression.partialled import Slopes, Split
@@ -58,8 +58,9 @@ class Absorbed:
         rest = np.linalg.pinv(scaled[cells:, cells:], _SINGULAR, hermitian=True)
         unscale = np.sqrt(np.outer(layout.cell_mass, layout.cell_mass))
         self.information = (scaled[:cells, :cells] - between @ rest @ between.T) * unscale
-        self.to_means = np.ascontiguousarray(self.inverse[:, :cells])
-        self.levels_to_means = self.of_levels @ self.to_means
+        # Row i enters the means with the coefficients design[i] @ to_means.
+        self.design = sparse.hstack([self.columns, effects.dummies], format="csr")
+        self.to_means = np.vstack([self.inverse[:, :cells], self.of_levels @ -self.inverse[:, :cells]])
         of_controls = slice(len(self.inverse) - len(controls), None)
         to_basis = self.inverse[:, of_controls] @ _inverse_root(self.inverse[of_controls, of_controls])
         self.basis = (self.columns @ to_basis - at_levels(self.of_levels @ to_basis, effects.levels)).T
@@ -94,18 +95,17 @@ class Absorbed:
         return Split(coef[: len(self.layout.cell_mass)], y - effects - of_controls, effects)
 
     def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "groups cells"]:
-        weighted, group = np.multiply(self.layout.mass, values), np.asarray(group)
-        by_group = grouping(weighted, group, groups).tocsr()
-        routes = (self.columns, self.to_means), (self.effects.dummies, self.levels_to_means)
-        own, of_levels = in_threads(lambda route: by_group @ route[0] @ route[1], routes, len(group))
-        return own - of_levels
+        by_group = grouping(np.multiply(self.layout.mass, values), np.asarray(group), groups).tocsr()
+        shares = in_threads(
+            lambda own: by_group[own] @ self.design @ self.to_means, row_parts(groups), len(group)
+        )
+        return np.concatenate(shares)
 
     def sandwich(self, variances: Float[Array, "... rows"]) -> Float[Array, "... cells cells"]:
         squares = self.layout.squared_mass * variances
 
         def of_part(rows: slice) -> Array:
-            of_levels = at_levels(self.levels_to_means, self.effects.levels[rows])
-            own = self.columns[rows] @ self.to_means - of_levels
+            own = self.design[rows] @ self.to_means
             return own.T @ (squares[..., rows, None] * own)
 
         return summed_over_parts(of_part, squares.shape[-1], squares)

@@ -1,5 +1,6 @@
 """What goes into a calibration, and what comes out."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,13 @@ class Evidence(NamedTuple):
     @property
     def directions(self) -> Float[Array, "n normals"]:
         return self.loadings if self.root is None else self.loadings @ self.root
+
+    def in_runs(self, lengths: Int[np.ndarray, " runs"]) -> Iterator["Evidence"]:
+        """Split one outcome's windows into consecutive runs, on the host."""
+        leaves, structure = jax.tree.flatten(self._replace(root=None))
+        for stop, length in zip(lengths.cumsum(), lengths, strict=True):
+            own = (leaf[stop - length : stop] if np.ndim(leaf) else leaf for leaf in leaves)
+            yield jax.tree.unflatten(structure, own)._replace(root=self.root)
 
     def only(self, rows: np.ndarray) -> "Evidence":
         """Keep some of one outcome's windows, on the host."""

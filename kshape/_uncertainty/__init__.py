@@ -27,7 +27,7 @@ from kshape._uncertainty.law import Law, simulate_law
 from kshape._uncertainty.moments import WindowMoments, quadratic_forms, t_ratios
 from kshape._uncertainty.periods import Persistence
 from kshape._uncertainty.places import make_maps
-from kshape._uncertainty.roots import canonical_root, matrix_root
+from kshape._uncertainty.roots import canonical_root, matrix_root, row_space
 from kshape._uncertainty.sandwich import covariance, deviation_bound, omega_of
 from kshape._uncertainty.scorers import FitScorer, RowTerms
 from kshape._uncertainty.scores import (
@@ -111,6 +111,7 @@ __all__ = [
     "plain_spread",
     "quadratic_forms",
     "report_failures",
+    "row_space",
     "series_scores",
     "simulate",
     "simulate_law",

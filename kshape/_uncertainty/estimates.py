@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from kshape._base.arrays import Array, MultiIndex, Scalar, nan_unless, padded, to_host
+from kshape._base.arrays import Array, MultiIndex, Scalar, applied, nan_unless, padded, to_host
 from kshape._base.compiling import program
 from kshape._base.errors import Caution
 from kshape._fitting import Model, evaluations
@@ -19,11 +19,11 @@ _SMALLEST_ESTIMATE = 1e-60
 class Estimates(NamedTuple):
     """Numbers whose errors are `loadings @ (mean score)`."""
 
-    values: Float[Array, " n"]
-    loadings: Float[Array, "n k"]
+    values: Float[Array, "... n"]
+    loadings: Float[Array, "... n k"]
 
-    def combined(self, matrix: Float[Array, "new n"]) -> "Estimates":
-        return Estimates(matrix @ self.values, matrix @ self.loadings)
+    def combined(self, matrix: Float[Array, "... new n"]) -> "Estimates":
+        return Estimates(applied(matrix, self.values), matrix @ self.loadings)
 
     def shifted(self, amount: Scalar) -> "Estimates":
         return Estimates(self.values + amount, self.loadings)
@@ -73,19 +73,19 @@ class Scores(NamedTuple):
         added = self.under_null, None if self.correlation is None else self.correlation.covariance
         return sum((own for own in added if own is not None), self.covariance)
 
-    def selected(self, which: slice | Bool[np.ndarray, " k"]) -> "Scores":
-        def columns(values: Array) -> Array:
-            return values[..., which]
+    def projected(self, basis: Float[Array, "k fewer"]) -> "Scores":
+        """The scores in an orthonormal `basis`, which serve the loadings that it spans."""
+        assert self.correlation is None, "a correlation's model is tied to the scores that it was fitted to"
 
         def block(matrix: Array) -> Array:
-            return columns(columns(matrix.mT).mT)
+            return basis.T @ matrix @ basis
 
         law = self.null_law
         return self._replace(
             covariance=block(self.covariance),
-            units=jax.tree.map(columns, self.units),
+            units=jax.tree.map(lambda units: units @ basis, self.units),
             under_null=jax.tree.map(block, self.under_null),
-            null_law=law and law._replace(outcomes=law.outcomes[:, which]),
+            null_law=law and law._replace(outcomes=law.outcomes @ basis),
         )
 
 

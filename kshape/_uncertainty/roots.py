@@ -8,6 +8,7 @@ from kshape._base.errors import OUT_OF_RANGE
 from kshape._base.linalg import in_turn
 
 _JITTER = 1e-11
+_ROUNDING = 1e-15  # of an eigenvalue, as a share of the largest
 
 
 def matrix_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
@@ -24,6 +25,17 @@ def matrix_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
     except np.linalg.LinAlgError:  # rounding has pushed a zero eigenvalue past the jitter
         values, vectors = np.linalg.eigh(correlation.clip(-1.0, 1.0))
         return scale * (vectors * np.sqrt(values.clip(min=0.0))[..., None, :]) @ vectors.mT
+
+
+def row_space(loadings: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "k fewer"]:
+    """An orthonormal basis that spans every row, to about a millionth of its length."""
+    directions = loadings / np.abs(loadings).max(1, keepdims=True).clip(min=1e-290)
+    gram = directions.T @ directions
+    if not np.isfinite(gram).all():
+        raise ValueError(OUT_OF_RANGE)
+    loaded = gram.diagonal() > 0
+    values, vectors = np.linalg.eigh(gram[np.ix_(loaded, loaded)])
+    return np.eye(len(gram))[:, loaded] @ vectors[:, values > _ROUNDING * values.max(initial=0.0)]
 
 
 def canonical_root(root: Float[Array, "n k"]) -> Float[Array, "n normals"]:

@@ -181,15 +181,15 @@ def report_failures(result: Simulated, plan: Plan) -> None:
     """Outside a trace, raise for bad input, and warn where a simulation fell short."""
     if not is_concrete(result):
         return
-    status = np.asarray(result.status)
+    status, converged = np.asarray(result.status), np.asarray(result.converged)
     checks.raise_on_failure(np.where(status == Status.NOT_CONVERGED, 0, status))
-    if not np.all(result.converged):
+    if not converged.all():
         outcome = ", so the p-value is NaN" if status.any() else ""
-        failed = int(np.sum(result.failed_draws))
+        failed = int(np.asarray(result.failed_draws).sum())
         warn(f"{failed:,} draws failed{outcome}: {Status.NOT_CONVERGED.message}", ConvergenceWarning)
-    elif plan.target is not None and np.max(result.mc_error) > plan.target:
+    elif plan.target is not None and (error := np.asarray(result.mc_error).max()) > plan.target:
         message = (
-            f"the Monte Carlo error is {np.max(result.mc_error):.2g} after the limit of "
+            f"the Monte Carlo error is {error:.2g} after the limit of "
             f"{2 * plan.pairs:,} draws, above the target of {plan.target:g}"
         )
         warn(message, ConvergenceWarning)

@@ -1,12 +1,13 @@
 """The chi-bar-squared law: its weights from the support sizes of simulated draws, and its tails."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import erfc
 from jaxtyping import Float
 
 from kshape._base.arrays import Scalar
@@ -16,13 +17,14 @@ from kshape._testing.cone.problem import Scaled
 from kshape._uncertainty import Draws, Plan, simulate, typed_key
 
 _GRADIENT_BATCH, _GRADIENT_BATCHES = 1000, 20
+_log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 def chi_square_tails(value: jax.Array, n: int) -> jax.Array:
     """P(χ²_j > value) for j = 0…n, by the recurrence in steps of two degrees of freedom."""
     half = jnp.clip(value / 2, 1e-300, 1e300)
     df = np.arange(2 * (n // 2 + 1)).reshape(-1, 2)
-    steps = jnp.exp(df / 2 * jnp.log(half) - half - gammaln(df / 2 + 1))
+    steps = jnp.exp(df / 2 * jnp.log(half) - half - _log_gamma(df / 2 + 1))
     first = jnp.stack([jnp.zeros(()), erfc(jnp.sqrt(half))])
     return jnp.cumsum(jnp.concatenate([first[None], steps]), axis=0).ravel()[: n + 1]
 
@@ -108,7 +110,7 @@ def _weight_changes(key: jax.Array, scaled: Scaled, change: jax.Array, pairs: in
 
     keys = jax.random.split(typed_key(key), min(-(-pairs // _GRADIENT_BATCH), _GRADIENT_BATCHES))
     df = np.arange(1, n + 1)
-    mean_root = np.sqrt(2) * jnp.exp(gammaln((df + 1) / 2) - gammaln(df / 2))
+    mean_root = np.sqrt(2) * np.exp(_log_gamma((df + 1) / 2) - _log_gamma(df / 2))
     moved = (mean_root * jax.lax.map(of_batch, keys).mean(0)[1:] / 2).at[-1].set(0.0)
     return jnp.pad(moved[:-1], (2, 0)) - jnp.pad(moved, (0, 1))
 

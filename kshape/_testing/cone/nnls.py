@@ -12,8 +12,12 @@ from kshape._testing.cone import active_set, gradient, interior
 from kshape._testing.cone.problem import Batch, Problem, Scaled, certified, queued
 
 SOLVERS = ("exact", "jaxopt")
+# The exact solver without its stages for large supports, which take most of its compilation.
+SMALL_SUPPORTS = "small supports"
 _FINISH_ROUNDS = 4
 _FEW_SLOTS, _MANY_SLOTS = 16, 40
+LOW_RANK = 20  # up to which the supports of a smooth kernel's draws seldom outgrow the few slots
+_FEW_LEFT = 0.05  # the share of draws that may be solved one by one, in place of the missing stages
 _FACTORED_SLOTS = 64
 _FEW_FACTORED_SLOTS = 32
 
@@ -42,7 +46,7 @@ def _refactoring(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
     return active_set.refactoring(problem, t, u)
 
 
-def _exact(problem: Problem, t: jax.Array) -> jax.Array:
+def _exact(problem: Problem, t: jax.Array, *, all_stages: bool) -> jax.Array:
     draws, n = t.shape
     on_cpu = jax.default_backend() == "cpu"
     width = min(draws, 128 if on_cpu else 1024)
@@ -53,7 +57,7 @@ def _exact(problem: Problem, t: jax.Array) -> jax.Array:
     batch = Batch(jnp.zeros_like(t), jnp.isfinite(t).all(-1) & jnp.isfinite(problem.gram).all())
     # On a CPU, half as many lanes stay in its cache.
     batch = with_slots(batch, _FEW_SLOTS, min(width, 64) if on_cpu else width)
-    if n > _FEW_SLOTS:
+    if n > _FEW_SLOTS and all_stages:
         suited = gradient.suits(problem)
 
         def gradient_round(number: jax.Array, batch: Batch) -> Batch:
@@ -69,7 +73,7 @@ def _exact(problem: Problem, t: jax.Array) -> jax.Array:
     def safely(problem: Problem, t: jax.Array, u: jax.Array) -> jax.Array:
         return _refactoring(problem, t[0], u[0])[None]
 
-    return _in_groups(safely, problem, t, batch, True, 1).u
+    return _in_groups(safely, problem, t, batch, all_stages or batch.pending.mean() <= _FEW_LEFT, 1).u
 
 
 def _projected_gradient(problem: Problem, t: jax.Array) -> jax.Array:
@@ -96,7 +100,10 @@ def _projected_gradient(problem: Problem, t: jax.Array) -> jax.Array:
 
 def solve(problem: Problem, t: jax.Array, solver: str) -> tuple[jax.Array, jax.Array]:
     """The minimiser for each row of t, and whether it has a KKT certificate."""
-    u = _exact(problem, t) if solver == "exact" else _projected_gradient(problem, t)
+    if solver == "jaxopt":
+        u = _projected_gradient(problem, t)
+    else:
+        u = _exact(problem, t, all_stages=solver != SMALL_SUPPORTS)
     return u, certified(problem.gram, t, u)
 
 

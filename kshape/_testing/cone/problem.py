@@ -30,7 +30,7 @@ class Batch(NamedTuple):
 
 def queued(pending: Bool[jax.Array, " draws"]) -> tuple[Int[jax.Array, " draws"], Int[jax.Array, ""]]:
     """The pending rows, followed by an index past the end, and their number."""
-    return jnp.nonzero(pending, size=len(pending), fill_value=len(pending))[0], pending.sum()
+    return jnp.sort(jnp.where(pending, jnp.arange(len(pending)), len(pending))), pending.sum()
 
 
 def size_of(t: jax.Array) -> jax.Array:

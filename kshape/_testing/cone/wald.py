@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from kshape._base import checks
 from kshape._base.arrays import Array, Key, Numbers, Scalar, is_concrete, nan_unless
-from kshape._base.compiling import FEW_GRID_POINTS, program
+from kshape._base.compiling import FEW_GRID_POINTS, is_outermost, program
 from kshape._base.errors import ConvergenceWarning, Status, warn
 from kshape._base.limits import MAX_GRID_POINTS
 from kshape._testing.cone import chibar, nnls
@@ -103,7 +103,16 @@ def _has_few_draws(key: Key, scaled: Scaled, plan: Plan, *_: object) -> bool:
     return plan.pairs <= _FEW_PAIRS
 
 
-_supports = program("plan", "solver", quick=_has_few_draws)(chibar.simulate_supports)
+_simulated_supports = program("plan", "solver", quick=_has_few_draws)(chibar.simulate_supports)
+
+
+def _supports(key: Key, scaled: Scaled, plan: Plan, solver: str, tails: jax.Array) -> chibar.Supports:
+    """Where the rank is known to be low, a shorter program is tried first. Both certify the same draws."""
+    if solver == "exact" and is_outermost() and np.count_nonzero(scaled.deviations) <= nnls.LOW_RANK:
+        supports = _simulated_supports(key, scaled, plan, nnls.SMALL_SUPPORTS, tails)
+        if not supports.failed:
+            return supports
+    return _simulated_supports(key, scaled, plan, solver, tails)
 
 
 @program("plan", "solver", small=True)

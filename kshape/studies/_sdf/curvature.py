@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kshape._base import constants
+from kshape._base.arrays import applied
 from kshape._uncertainty import Estimates, beyond_chance
 from kshape.studies._sdf.discount import Discount
 from kshape.studies._sdf.errors import Priced
@@ -29,33 +30,32 @@ class _Moments(NamedTuple):
     product: Estimates  # the mean of g (R − centre)
 
 
-def _moments(discount: Discount, payoffs: Estimates, centre: Float[np.ndarray, " windows"]) -> _Moments:
+def _moments(discount: Discount, payoffs: Estimates, centre: Float[np.ndarray, "... windows"]) -> _Moments:
     (values, loadings), offset = discount.times_return(payoffs), centre - 1
     return _Moments(
-        payoffs, Estimates(values - offset * payoffs.values, loadings - offset[:, None] * payoffs.loadings)
+        payoffs, Estimates(values - offset * payoffs.values, loadings - offset[..., None] * payoffs.loadings)
     )
 
 
-def _clear_part(estimates: Estimates, priced: Priced) -> Float[np.ndarray, " windows"]:
+def _clear_part(estimates: Estimates, priced: Priced) -> Float[np.ndarray, "... windows"]:
     return np.asarray(beyond_chance(estimates.values, priced.std_error(estimates) ** 2))
 
 
 def curvature_sums(
     discount: Discount,
     place: Place,
-    mass: Float[np.ndarray, "windows n"],
-    contrasts: Float[np.ndarray, "windows n"],
+    mass: Float[np.ndarray, "... windows n"],
+    contrasts: Float[np.ndarray, "... windows n"],
     sign: float,
 ) -> Estimates:
     """`contrasts` are each window's risk-neutral `mass` times its quadratic. `sign` is that of the null."""
-    payoffs, priced = discount.reciprocal(place.grid, place.state), discount.priced
+    priced = discount.priced
     assert priced is not None
-    centre = mass @ place.grid / mass.sum(1).clip(min=1e-290)
-    distance = place.grid - centre[:, None]
-    spread, butterfly = (
-        _moments(discount, payoffs.combined(weights), centre) for weights in (mass * distance, contrasts)
-    )
-    expected = np.sum(mass * distance**2, axis=1).clip(min=1e-290)  # of the spread's product, if M is flat
+    centre = applied(mass, place.grid) / mass.sum(-1).clip(min=1e-290)
+    distance = place.grid[..., None, :] - centre[..., None]
+    payoffs = discount.reciprocal_sums(place.grid, place.state, mass * distance, contrasts)
+    spread, butterfly = (_moments(discount, own, centre) for own in payoffs)
+    expected = np.sum(mass * distance**2, axis=-1).clip(min=1e-290)  # of the spread's product, if M is flat
     # Where few returns fell, that product may come out at zero or below. Both terms then shrink alike.
     divisor = np.maximum(spread.product.values, priced.std_error(spread.product) + 1e-9 * expected)
 
@@ -68,8 +68,8 @@ def curvature_sums(
         most = constants.MOST_PRODUCT_BIAS * priced.std_error(butterfly.mean)
         values -= np.minimum(priced.between(*factors) / expected, most)
     loadings = (
-        first[:, None] * butterfly.product.loadings
-        + second[:, None] * (spread.mean.loadings - first[:, None] * spread.product.loadings)
+        first[..., None] * butterfly.product.loadings
+        + second[..., None] * (spread.mean.loadings - first[..., None] * spread.product.loadings)
         - butterfly.mean.loadings
     )
     return Estimates(values, loadings)

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from kshape._base.arrays import Array, to_host
-from kshape._fitting import Model, fit_rows, lam_near_edf, refitted
+from kshape._base.errors import Status
+from kshape._fitting import Basis, Model, Streamed, fit_moments, lam_near_edf, moments_of, refitted
 from kshape._uncertainty import (
     Estimates,
     Scores,
@@ -48,19 +49,21 @@ class Discount(NamedTuple):
 
     def _in_block(self, block: int, loadings: Array) -> Array:
         size = len(self.model.root)
-        after = len(self.scores.covariance) - (block + 1) * size
-        return np.pad(loadings, [(0, 0), (block * size, after)])
+        placed = np.zeros((*loadings.shape[:-1], len(self.scores.covariance)))
+        placed[..., block * size : (block + 1) * size] = loadings
+        return placed
 
     def _from_block(self, block: int, loadings: Array) -> Array:
         size = len(self.model.root)
-        return loadings[:, block * size : (block + 1) * size]
+        return loadings[..., block * size : (block + 1) * size]
 
-    def _of_h(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
-        points, index = returns[:, None], (order,) + (0,) * (state is not None)
+    def _of_h(self, returns: Float[np.ndarray, "... n"], state: float | None, order: int) -> Estimates:
+        """The loadings are on the fit's block of the scores alone."""
+        points, index = returns.reshape(-1, 1), (order,) + (0,) * (state is not None)
         if state is not None:
-            points = np.column_stack([returns, np.full(len(returns), self.design.rank_of(state))])
+            points = np.column_stack([points, np.full(len(points), self.design.rank_of(state))])
         values, loadings = derivative_on_host(self.model, points, index)
-        return Estimates(values, self._in_block(FIT, loadings))
+        return Estimates(values.reshape(returns.shape), loadings.reshape(*returns.shape, -1))
 
     def _price_of_h(self, state: float | None) -> Estimates:
         if state not in self.prices:
@@ -68,35 +71,45 @@ class Discount(NamedTuple):
             self.prices[state] = self._of_h(lattice, state, 0).combined(mass[None])
         return self.prices[state]
 
-    def unlevelled(self, returns: np.ndarray, state: float | None) -> Estimates:
-        """M, up to a constant."""
-        return self._of_h(returns, state, 0).scaled(-1)
+    def unlevelled(self, returns: np.ndarray, state: float | None, order: int = 0) -> Estimates:
+        """M up to a constant, or its derivative in R."""
+        values, loadings = self._of_h(returns, state, order)
+        return Estimates(-values, self._in_block(FIT, -loadings))
 
     def derivative(self, returns: np.ndarray, state: float | None, order: int) -> Estimates:
         """The derivative of M in R.
 
         Excess payoffs leave h's level free, so it is set to give M a mean of 1.
         """
-        h = self._of_h(returns, state, order)
         if order:
-            return h.scaled(-1)
-        price, level = self._price_of_h(state), 1 + self.model.quadratic.target @ self.model.coef
-        return Estimates(level - (h.values - price.values), price.loadings - h.loadings)
+            return self.unlevelled(returns, state, order)
+        h, price = self._of_h(returns, state, 0), self._price_of_h(state)
+        level = 1 + self.model.quadratic.target @ self.model.coef
+        return Estimates(level - (h.values - price.values), self._in_block(FIT, price.loadings - h.loadings))
 
-    def reciprocal(self, returns: np.ndarray, state: float | None) -> Estimates:
-        """1/M − 1: the mean-variance optimum under the risk-neutral covariance, less its price.
+    def reciprocal_sums(self, returns: np.ndarray, state: float | None, *weights: Array) -> list[Estimates]:
+        """Sums of 1/M − 1 over the returns, with each set of `weights`.
 
-        Each value is the mean of an excess payoff, with no sample covariance in it.
+        That function is the mean-variance optimum under the risk-neutral covariance, less its price. So each
+        sum is the mean of an excess payoff, with no sample covariance in it.
         """
         assert self.priced is not None
         excess = self._of_h(returns, state, 0).loadings - self._price_of_h(state).loadings
-        loadings = self._from_block(FIT, excess) @ self.priced.to_reciprocal
-        return Estimates(loadings @ self.model.whitened_coef, self._in_block(PAYOFFS, loadings))
+        sums = [own @ excess @ self.priced.to_reciprocal for own in weights]
+        return [Estimates(own @ self.model.whitened_coef, self._in_block(PAYOFFS, own)) for own in sums]
 
     def times_return(self, payoffs: Estimates) -> Estimates:
-        """For sums of `reciprocal`: the mean of each one's payoff times R − 1."""
+        """For `reciprocal_sums`: the mean of each one's payoff times R − 1."""
         loadings = self._from_block(PAYOFFS, payoffs.loadings)
         return Estimates(loadings @ mean_products(self.model)[0], self._in_block(PRODUCTS, loadings))
+
+
+def _fitted(rows: Streamed, basis: Basis) -> Model:
+    """At λ = 1, on the host. The quotes are valid, but a user's kernel may lack the derivatives they need."""
+    (block,) = rows.read()
+    if not all(basis.has_derivative(term.order) for term in block.obs.terms):
+        raise ValueError(Status.INVALID_KERNEL.message)
+    return fit_moments(*to_host((moments_of(rows, basis), basis)), 1.0, centred=True)
 
 
 def estimate(
@@ -112,7 +125,7 @@ def estimate(
     chains, dates = widened(chains), len(chains.date)
     design = choose_design(chains, slice(None), kernel, rank, 2)
     rows = design.rows(chains)
-    model = fit_rows(rows, design.basis, n_terms=2, centred=True, lam=np.array(1.0))
+    model = _fitted(rows, design.basis)
     wanted = min((2 + 0.5 * dates**0.3) * design.basis.dim**0.7, max(dates / 4, 3.5))
     model = refitted(model, lam_near_edf(model, wanted) if lam is None else lam)
     now("measuring the errors", 0.6)

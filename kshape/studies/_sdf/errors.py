@@ -59,6 +59,12 @@ class _ScoresAndPayoffs(FitScorer):
         )
 
 
+def _loaded_scores(estimates: Estimates) -> slice:
+    """The run of scores outside which the loadings are zero. Most estimates load on one block."""
+    loaded = estimates.loadings.reshape(-1, estimates.loadings.shape[-1]).any(0)
+    return slice(loaded.argmax(), len(loaded) - loaded[::-1].argmax())
+
+
 class Priced(NamedTuple):
     """What the quotes say of the scores, if M is flat. All is in the fit's whitened coordinates."""
 
@@ -66,11 +72,18 @@ class Priced(NamedTuple):
     of_smoothing: Float[np.ndarray, "k k"]  # that of the smoothing bias, with the penalty read as a prior
     to_reciprocal: Float[np.ndarray, "m m"]  # (Σ_Q + λ)⁻¹
 
-    def between(self, first: Estimates, second: Estimates) -> Float[np.ndarray, " n"]:
-        """The covariance of each pair of errors."""
-        return np.sum(first.loadings @ self.covariance * second.loadings, axis=1)
+    def projected(self, basis: Float[np.ndarray, "k fewer"]) -> "Priced":
+        """The counterpart of `Scores.projected`."""
+        covariance, of_smoothing = (basis.T @ own @ basis for own in (self.covariance, self.of_smoothing))
+        return self._replace(covariance=covariance, of_smoothing=of_smoothing)
 
-    def std_error(self, estimates: Estimates) -> Float[np.ndarray, " n"]:
+    def between(self, first: Estimates, second: Estimates) -> Float[np.ndarray, "... n"]:
+        """The covariance of each pair of errors."""
+        rows, columns = _loaded_scores(first), _loaded_scores(second)
+        left = first.loadings[..., rows] @ self.covariance[rows, columns]
+        return np.einsum("...k,...k->...", left, second.loadings[..., columns])
+
+    def std_error(self, estimates: Estimates) -> Float[np.ndarray, "... n"]:
         return np.sqrt(self.between(estimates, estimates).clip(min=0.0))
 
     def without_ripples(self, slack: Estimates, scores: Scores, order: int) -> Estimates:
@@ -84,10 +97,12 @@ class Priced(NamedTuple):
             for matrix in (scores.covariance / scores.n_obs, self.covariance, self.of_smoothing)
         )
         variance = np.maximum(own, priced + of_smoothing).clip(min=1e-290)
-        steepest, leaning = np.max(slack.values.clip(min=0) ** 2 / variance), of_smoothing / variance
-        ripple = constants.RIPPLE[order] * np.sqrt(max(steepest - constants.STEEP_T**2, 0.0))
-        bias = min(ripple, constants.MOST_RIPPLE_BIAS) * np.sqrt(variance)
-        inflation = np.sqrt(1 + ripple**2 * leaning / max(np.median(leaning), _LEAST_LEANING))
+        steepest = np.max(slack.values.clip(min=0) ** 2 / variance, axis=-1, keepdims=True)
+        ripple = constants.RIPPLE[order] * np.sqrt((steepest - constants.STEEP_T**2).clip(min=0.0))
+        bias = ripple.clip(max=constants.MOST_RIPPLE_BIAS) * np.sqrt(variance)
+        leaning, is_empty = of_smoothing / variance, ~slack.loadings.any(-1)
+        typical = np.ma.filled(np.ma.median(np.ma.array(leaning, mask=is_empty), -1, keepdims=True), 0.0)
+        inflation = np.sqrt(1 + ripple**2 * leaning / typical.clip(min=_LEAST_LEANING))
         return slack._replace(values=(slack.values + bias) / inflation)
 
 

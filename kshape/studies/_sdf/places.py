@@ -19,16 +19,22 @@ _MAX_STATES = 20
 
 class Place(NamedTuple):
     state: float | None
-    grid: Float[np.ndarray, " n"]  # of returns, increasing
+    grid: Float[np.ndarray, "... n"]  # of returns, increasing; or a stack of such grids
     lattice: Float[np.ndarray, " nodes"]
     cdf: Float[np.ndarray, " nodes"]  # risk-neutral, near that state
 
     @property
+    def label(self) -> dict[str, object]:
+        """The columns that name it in a table."""
+        return {} if self.state is None else {"state": self.state}
+
+    @property
     def mass(self) -> np.ndarray:
         """The probability that each grid point stands for. It stays positive beyond the strikes."""
-        edges = np.concatenate([self.grid[:1], (self.grid[1:] + self.grid[:-1]) / 2, self.grid[-1:]])
+        repeated = np.concatenate([self.grid[..., :1], self.grid, self.grid[..., -1:]], -1)
+        edges = (repeated[..., 1:] + repeated[..., :-1]) / 2
         mass = np.diff(np.interp(edges, self.lattice, self.cdf))
-        return mass + 1e-4 * mass.mean() + 1e-12
+        return mass + 1e-4 * mass.mean(-1, keepdims=True) + 1e-12
 
 
 def chosen_states(discount: Discount, given: Any) -> list[float | None]:

@@ -14,10 +14,11 @@ from kshape.options._chains import Chains
 from kshape.studies._report import Answers, Picture, Report, Tables, bounded_shapes, make_report, together
 from kshape.studies._sdf.backtest import backtest_tables, can_backtest
 from kshape.studies._sdf.discount import estimate
+from kshape.studies._sdf.grids import on_random_grids
 from kshape.studies._sdf.joint import Joint, joint_test
 from kshape.studies._sdf.places import chosen_places, chosen_states
 from kshape.studies._sdf.prediction import ByState
-from kshape.studies._sdf.tables import by_state, curves_at, filter_table, on_random_grids, turns_by_state
+from kshape.studies._sdf.tables import by_state, curves_at, filter_table, turns_by_state
 from kshape.studies._shared import inputs
 from kshape.studies._shared.progress import hide_progress, now
 from kshape.studies._shared.scope import Inquiry, open_inquiry, study_scope
