@@ -5,6 +5,7 @@ It needs the project's git history.
 
 import contextlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,10 +13,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import harness
 from benchmarks.timing import seconds
 
 EARLIER_RELEASE = "9ec7a80"
+_TURNS = 3
 
 # It prints the time of the whole process, that of the first call, and that of the last.
 _PROGRAM = """
@@ -30,6 +34,7 @@ print(time.perf_counter() - begun, calls[0], calls[-1])
 WHOLE, COLD, WARM = range(3)
 WORKS = {
     "2,000 grids of 100 points, a whole process": ("many_grids(2000, 100, {})", WHOLE),
+    "the same, from a fit of the default rank": ("many_grids(2000, 100, {}, rank=100)", WHOLE),
     "the discount factor's table, cold": ("sdf_table({})", COLD),
     'the same, `method="paper", draws=200`': ("sdf_table({'method': 'paper', 'draws': 200})", COLD),
     "a first fit and `shape_test`": ("first_test(printed=False)", COLD),
@@ -65,8 +70,13 @@ def main() -> None:
     options, rows = harness.parser(__doc__).parse_args(), []
     with earlier_release() as earlier:
         for name, work in WORKS.items():
-            now, before = (timed(folder, *work) for folder in (harness.ROOT, earlier))
-            rows.append([name, seconds(now), seconds(before), f"{before / now:.1f}×"])
+            if not re.search(options.only, name):
+                continue
+            turns = [[timed(folder, *work) for folder in (harness.ROOT, earlier)] for _ in range(_TURNS)]
+            now, before = np.transpose(turns)
+            leads = np.sort(before / now)
+            lead = f"{np.median(leads):.1f}× ({leads[0]:.1f} to {leads[-1]:.1f})"
+            rows.append([name, seconds(np.median(now)), seconds(np.median(before)), lead])
     harness.publish("release", harness.table(["work", "now", EARLIER_RELEASE, "faster by"], rows), options)
 
 

@@ -102,12 +102,12 @@ def whole_chain(n: int, streamed: bool) -> Work:
     return work
 
 
-def many_grids(count: int, points: int, options: dict[str, Any]) -> Work:
+def many_grids(count: int, points: int, options: dict[str, Any], rank: int = 30) -> Work:
     jax, (x, y) = with_jax(), sample(5000)
     key, fit = (
         jax.random.key(0),
         ks.fit_least_squares(
-            ks.kernels.Gaussian(0.3), ks.functional(x), y - np.sin(3 * x), lam=1e-4, rank=30
+            ks.kernels.Gaussian(0.3), ks.functional(x), y - np.sin(3 * x), lam=1e-4, rank=rank
         ),
     )
     grids = ks.random_grids(key, -0.9, 0.9, count=count, points=points)

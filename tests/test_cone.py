@@ -28,6 +28,17 @@ def test_the_statistic_equals_scipy(rng):
         assert_allclose(ks.wald_statistic(theta, factor @ factor.T, 50), 50 * distance**2, rtol=1e-8)
 
 
+@pytest.mark.parametrize("rank", [3, nnls.LOW_RANK, nnls.LOW_RANK + 1])
+def test_directions_that_fill_a_space_give_its_chi_square_law_at_any_rank(rng, key, rank):
+    """At the highest low rank, every support outgrows the short program, and the whole one takes over."""
+    directions = rng.normal(size=(rank + 1, rank))
+    directions = np.resize(np.vstack([directions, -directions.sum(0)]), (24, rank))
+    error = rng.normal(size=rank)
+    test = ks.wald_test(key, directions @ error, directions @ directions.T, 1, draws=200)
+    assert test.converged and test.weights[rank] == 1
+    assert_allclose(test.pvalue, stats.chi2.sf(error @ error, rank), rtol=1e-5)
+
+
 def test_singular_covariances():
     assert_allclose(ks.wald_statistic([-3, 3], [[1, -1], [-1, 1]], 1), 9)
     assert_allclose(ks.wald_statistic([-3, -1], np.ones((2, 2)), 1), 9)

@@ -62,12 +62,15 @@ def test_a_study_under_jit_takes_constants_and_names_the_pure_test_otherwise():
         jax.jit(pvalue)(Y)
 
 
-def test_an_unknown_option_leaves_the_others_on(monkeypatch):
-    monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_such_option": 1, "xla_backend_optimization_level": 0})
+def test_an_unknown_option_or_a_users_flag_leaves_the_other_options_on(monkeypatch):
+    jax.devices()  # XLA reads its flags once, here
+    known, set_by_the_user = {"xla_cpu_enable_fast_math": False}, {"xla_cpu_enable_fast_min_max": False}
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_min_max=false")
+    monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_such_option": 1} | known | set_by_the_user)
     asked, jit = [], jax.jit
     monkeypatch.setattr(jax, "jit", lambda *given, **named: asked.append(named) or jit(*given, **named))
     assert compiling.program()(jnp.sin)(0.0) == 0
-    assert asked[-1]["compiler_options"] == {"xla_backend_optimization_level": 0}
+    assert asked[-1]["compiler_options"] == known
 
 
 FORKING = """

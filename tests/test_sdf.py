@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import jax
 import numpy as np
@@ -55,6 +56,28 @@ def test_a_u_shape_is_found_in_the_states_with_the_papers_outputs(capsys):
     assert not sdf(
         quotes, "decreasing and convex", state="vix", state_values=[15, 20], x_range=(0.85, 1)
     ).rejected
+
+
+@pytest.mark.filterwarnings("ignore::kshape.GridWarning")
+@pytest.mark.parametrize(("grids", "points"), [(4, 6), (26, 100)], ids=["empty windows", "two stacks"])
+def test_each_row_of_the_table_is_the_test_on_that_grid_alone(grids, points):
+    quotes = BlackScholes(mu=0.5).quotes(400, strikes=20)
+    test = partial(sdf, quotes, seed=3, progress=False)
+    report = test("decreasing", x_range=(0.9, 1.1), grids=grids, grid_points=points)
+    last_grid = 0.9 + 0.2 * np.sort(np.random.default_rng(3).uniform(size=(grids, points)))[-1]
+    for shape, rows in report.to_frame("grids").groupby("shape"):
+        alone, columns = test(shape, grid=last_grid), ["statistic", "pvalue", "critical_value"]
+        assert len(rows) == grids
+        assert_allclose(rows[columns].iloc[-1], [getattr(alone, name) for name in columns], 1e-4, 1e-6)
+
+
+def test_a_kernel_with_wrong_derivatives_is_refused():
+    def guarded(a, b):
+        r = np.sqrt(5) * jax.numpy.sqrt(((a - b) ** 2).sum().clip(min=1e-36)) / 0.1
+        return (1 + r + r**2 / 3) * jax.numpy.exp(-r)
+
+    with pytest.raises(ValueError, match="kernel"):
+        sdf(BlackScholes().quotes(60, strikes=10), "decreasing", kernel=guarded)
 
 
 def test_the_portfolio_never_looks_ahead():

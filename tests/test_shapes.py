@@ -74,6 +74,21 @@ def test_many_grids_equal_single_ones_whatever_the_chunk(bowl, key, capsys):
     assert len(np.unique(whole.std_error[:, 0])) == 5
 
 
+@pytest.mark.parametrize("options", [{"clusters": np.arange(300) // 5}, {"method": "paper", "draws": 200}])
+def test_features_that_pivoting_left_idle_change_no_grids_test(rng, key, options):
+    x, z = rng.uniform(-1, 1, (2, 300))
+    y, grids = z + rng.exponential(size=300), np.sort(rng.uniform(-1, 1, (2, 12)))
+    fit = ks.fit_least_squares(
+        ks.kernels.Gaussian(0.6), ks.functional(x), y, lam=1e-4, rank=40, trend=1, controls=z[:, None]
+    )
+    assert fit.rank < 20
+    many = ks.shape_test_grids(key, fit, grids, "convex", **options)
+    single = ks.shape_test(key, fit, grids[1], "convex", **options)
+    assert single.statistic > 0
+    for name in ("statistic", "pvalue", "critical_value", "std_error", "caution"):
+        assert_allclose(getattr(many, name)[1], getattr(single, name), rtol=1e-5)
+
+
 def test_a_band_at_one_point_is_the_normal_interval(bowl, key):
     fit, grid = bowl
     single, joint = (ks.confidence_band(key, fit, points, draws=100_000) for points in (grid[:1], grid))

@@ -44,9 +44,9 @@ def require_own_process() -> None:
 
 
 @functools.cache
-def _is_known(option: str, value: bool | int) -> bool:
-    """A later jaxlib may have dropped an option."""
-    if jax.default_backend() != "cpu":
+def _can_set(option: str, value: bool | int) -> bool:
+    """A later jaxlib may have dropped an option. One that the user has set is left as it is."""
+    if jax.default_backend() != "cpu" or f"--{option}=" in os.environ.get("XLA_FLAGS", ""):
         return False
     try:
         jax.jit(lambda x: x, compiler_options={option: value}).lower(np.float32(0)).compile()
@@ -71,8 +71,8 @@ def program(
         @functools.cache
         def outermost(is_small: bool, is_quick: bool) -> Callable[P, T]:
             wanted = _SMALL_OPTIONS if is_small else _OPTIONS if is_quick else {}
-            known = {option: value for option, value in wanted.items() if _is_known(option, value)}
-            return jit(compiler_options=known) if known else plain
+            usable = {option: value for option, value in wanted.items() if _can_set(option, value)}
+            return jit(compiler_options=usable) if usable else plain
 
         @functools.wraps(function)
         def chosen(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -14,6 +14,7 @@ from kshape._fitting import Model, evaluations
 from kshape._uncertainty.spectra import Variance
 
 _SMALLEST_ESTIMATE = 1e-60
+_FEW_EVALUATIONS = 1024
 
 
 class Estimates(NamedTuple):
@@ -89,7 +90,7 @@ class Scores(NamedTuple):
         )
 
 
-@program("order", small=True)
+@program("order", small=lambda model, grid, order: len(grid) <= _FEW_EVALUATIONS)
 def derivative_of(model: Model, grid: Float[Array, "n d"], order: MultiIndex) -> Estimates:
     """θ̂ on the grid, with its loadings on the fit's whitened scores."""
     usable = jnp.isfinite(grid).all() & model.basis.has_derivative(order)

@@ -24,7 +24,7 @@ from kshape._uncertainty.moments import WindowMoments
 from kshape._uncertainty.skewness import Skew
 
 T = TypeVar("T")
-_CLUSTERS_AT_ONCE, _TRACED_CLUSTERS_AT_ONCE, _MOST_PASSES = 2**11, 128, 32
+_CLUSTERS_AT_ONCE, _TRACED_CLUSTERS_AT_ONCE, _MOST_PASSES = 512, 128, 32
 _HELD_ENTRIES = 2**23  # clusters times cells. Beyond them, each set of contrasts takes passes over the rows
 _ALONE = 1e-6  # a cluster whose leverage is this near to 1 carries a coefficient alone
 

@@ -27,8 +27,8 @@ def matrix_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
         return scale * (vectors * np.sqrt(values.clip(min=0.0))[..., None, :]) @ vectors.mT
 
 
-def row_space(loadings: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "k fewer"]:
-    """An orthonormal basis that spans every row, to about a millionth of its length."""
+def row_space(loadings: Float[Array, "n k"]) -> Float[np.ndarray, "k fewer"]:
+    """An orthonormal basis that spans every row, to about a millionth of its length. It runs on the host."""
     directions = loadings / np.abs(loadings).max(1, keepdims=True).clip(min=1e-290)
     gram = directions.T @ directions
     if not np.isfinite(gram).all():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -21,9 +22,20 @@ DEFAULT_DRAWS = 10_000
 _PAIRS_PER_BATCH = 1000
 _PAIRS_PER_CURTAILED_BATCH = 500
 _PAIRS_PER_TARGETED_BATCH = 250
+_SHARED_WIDTH = 64
 
 T = TypeVar("T")
 Count = int | jax.Array
+
+
+def _host_normals(seed: tuple[int, ...], width: int, pairs: int) -> Float[np.ndarray, "pairs width"]:
+    normals = np.random.Generator(np.random.PCG64(seed)).standard_normal((width, pairs), np.float32).T
+    normals.flags.writeable = False
+    return normals
+
+
+# Tests of one seed, as on many grids, use the same normals. These take 8 MB at most.
+_shared_normals = lru_cache(32)(_host_normals)
 
 
 class Draws(NamedTuple):
@@ -35,8 +47,10 @@ class Draws(NamedTuple):
     def normals(self, width: int) -> Float[Array, "pairs width"]:
         """Column by column, so that a column's draws do not depend on how many others there are."""
         if on_host(self.key):
-            generator = np.random.Generator(np.random.PCG64(np.asarray(self.key)))
-            return generator.standard_normal((width, len(self.counted)), np.float32).T
+            seed, pairs = tuple(self.key.tolist()), len(self.counted)
+            if width > _SHARED_WIDTH:
+                return _host_normals(seed, width, pairs)
+            return _shared_normals(seed, width + -width % 8, pairs)[:, :width]
         return jax.random.normal(self.key, (width, len(self.counted)), jnp.float32).T
 
 
@@ -114,7 +128,7 @@ def simulate_on_host(
 ) -> T:
     """`simulate` in NumPy, which compiles nothing. Its draws are others than a device's."""
     total, done, wanted = zero, 0, plan.batches if plan.target is None else 1
-    while done < wanted and not (plan.curtailed and settled(total)):
+    while done < wanted and not (done and plan.curtailed and settled(total)):
         total, done = _with_batch(plan, key, tally, done, total), done + 1
         if done == wanted and plan.target is not None:
             needed = done * float(np.nan_to_num(error(total) / plan.target)) ** 2

@@ -12,6 +12,8 @@ from kshape._uncertainty.estimates import NullLaw, Scores
 from kshape._uncertainty.moments import INFINITE_DF, WindowMoments, quadratic_forms, raised
 from kshape._uncertainty.skewness import NO_SKEW, Skew, beyond_chance, sample_skew
 
+_CACHED_ESTIMATES = 16  # whose outcomes fit in a CPU's cache
+
 
 class _Variance(NamedTuple):
     value: Float[Array, " n"]
@@ -67,11 +69,17 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"], variance: Float[A
 def _null_skew(law: NullLaw, loadings: Float[Array, "n k"], estimated: Bool[Array, " n"]) -> Skew:
     """A variance that is `estimated` rises with a draw from the long tail, and one that is known does not."""
     largest = np.abs(loadings).max(1, keepdims=True).clip(min=1e-290)  # so that no cube underflows
-    values = law.outcomes @ (loadings / largest).T
-    powers = values * values
-    variance = (law.probability @ powers).clip(min=1e-190)
-    powers *= values
-    gamma = law.probability @ powers / variance**1.5 / np.sqrt(law.units)
+    outcomes = np.ascontiguousarray(law.outcomes.T)
+
+    def skewness(own: Array) -> Array:
+        values = own @ outcomes
+        powers = values * values
+        variance = (powers @ law.probability).clip(min=1e-190)
+        powers *= values
+        return powers @ law.probability / variance**1.5
+
+    parts = np.split(loadings / largest, range(_CACHED_ESTIMATES, len(loadings), _CACHED_ESTIMATES))
+    gamma = np.concatenate([skewness(own) for own in parts]) / np.sqrt(law.units)
     return Skew(gamma, gamma * estimated, margin=0.0, trust=1.0)
 
 

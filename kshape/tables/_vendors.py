@@ -123,7 +123,7 @@ def from_symbols(symbols: np.ndarray) -> pd.DataFrame | None:
     texts = pd.Series([*symbols, ""], dtype=str)
     parts = texts.str.extract(_OCC_SYMBOL)
     if parts["root"].isna().sum() > 1 and len(symbols) > 3:  # a few tickers, such as BRK.AB, are not options
-        parts["root"] = parts["root"].fillna(texts.str.extract(_OLD_SYMBOL)["root"])
+        parts["root"] = parts["root"].where(parts["root"].notna(), texts.str.extract(_OLD_SYMBOL)["root"])
     if 2 * parts["root"].notna().sum() <= len(symbols):
         return None
     parts["expiry"] = pd.to_datetime(parts["expiry"], format="%y%m%d", errors="coerce").astype(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from kshape._base.arrays import Scalar
 from kshape._base.loops import fori_loop
@@ -60,6 +60,11 @@ def has_full_rank(scaled: Scaled) -> jax.Array:
     return (scaled.problem.smallest > 1e-8) & jnp.any(scaled.scale > 0)
 
 
+def _degrees_of_freedom(scaled: Scaled, u: Float[jax.Array, "draws n"]) -> Int[jax.Array, " draws"]:
+    """The supports' sizes, up to the rank. Where coordinates cancel, a solution may hold one too many."""
+    return jnp.minimum(jnp.sum(u > 0, axis=1), jnp.sum(scaled.deviations > 0))
+
+
 def simulate_supports(key: jax.Array, scaled: Scaled, plan: Plan, solver: str, tails: jax.Array) -> Supports:
     """Support sizes under the least favourable null. A target error refers to `weights @ tails`."""
     scaled, tails = jax.lax.stop_gradient((scaled, tails))
@@ -71,7 +76,7 @@ def simulate_supports(key: jax.Array, scaled: Scaled, plan: Plan, solver: str, t
         u, certified = nnls.solve(
             scaled.problem, jnp.where(scaled.valid, jnp.concatenate([t, -t]), 0.0), solver
         )
-        first, second = jnp.sum(u > 0, axis=1).reshape(2, -1)
+        first, second = _degrees_of_freedom(scaled, u).reshape(2, -1)
         return Supports(
             jnp.zeros((n + 1, n + 1)).at[first, second].add(counted), jnp.tile(counted, 2) @ ~certified
         )
@@ -106,7 +111,7 @@ def _weight_changes(key: jax.Array, scaled: Scaled, change: jax.Array, pairs: in
         projection = u @ scaled.root
         unit = u * certified[:, None] / jnp.linalg.norm(projection, axis=1, keepdims=True).clip(min=1e-100)
         moves = -2 * jnp.sum(unit @ root_change * (normals + projection), axis=1)
-        return jnp.zeros(n + 1).at[jnp.sum(u > 0, axis=1)].add(moves / len(moves))
+        return jnp.zeros(n + 1).at[_degrees_of_freedom(scaled, u)].add(moves / len(moves))
 
     keys = jax.random.split(typed_key(key), min(-(-pairs // _GRADIENT_BATCH), _GRADIENT_BATCHES))
     df = np.arange(1, n + 1)

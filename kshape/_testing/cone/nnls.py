@@ -111,8 +111,9 @@ def solve_one(problem: Problem, t: jax.Array, solver: str) -> tuple[jax.Array, j
     if solver != "exact":
         return jax.tree.map(lambda leaf: leaf[0], solve(problem, t[None], solver))
     start = jnp.where(gradient.suits(problem), gradient.accelerated(problem, t[None])[0], 0.0)
-    if len(t) > 2 * _FACTORED_SLOTS:
+    if len(t) > 2 * _FEW_FACTORED_SLOTS:
         start = active_set.refactoring(problem, t, start, _FEW_FACTORED_SLOTS)
+    if len(t) > 2 * _FACTORED_SLOTS:
         large = ~certified(problem.gram, t, start) & ~gradient.suits(problem)
         start = jnp.where(large, interior.near_minimum(problem.gram, t, large), start)
     u = active_set.refactoring(problem, t, start)

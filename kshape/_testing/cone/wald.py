@@ -98,12 +98,12 @@ def _observed(
     )
 
 
-def _has_few_draws(key: Key, scaled: Scaled, plan: Plan, *_: object) -> bool:
+def _is_mostly_compilation(key: Key, scaled: Scaled, plan: Plan, solver: str, *_: object) -> bool:
     """The quick options halve the solver's compilation, and double its run."""
-    return plan.pairs <= _FEW_PAIRS
+    return plan.pairs <= _FEW_PAIRS and solver != nnls.SMALL_SUPPORTS
 
 
-_simulated_supports = program("plan", "solver", quick=_has_few_draws)(chibar.simulate_supports)
+_simulated_supports = program("plan", "solver", quick=_is_mostly_compilation)(chibar.simulate_supports)
 
 
 def _supports(key: Key, scaled: Scaled, plan: Plan, solver: str, tails: jax.Array) -> chibar.Supports:

@@ -61,8 +61,8 @@ class _ScoresAndPayoffs(FitScorer):
 
 def _loaded_scores(estimates: Estimates) -> slice:
     """The run of scores outside which the loadings are zero. Most estimates load on one block."""
-    loaded = estimates.loadings.reshape(-1, estimates.loadings.shape[-1]).any(0)
-    return slice(loaded.argmax(), len(loaded) - loaded[::-1].argmax())
+    loaded = np.flatnonzero(estimates.loadings.reshape(-1, estimates.loadings.shape[-1]).any(0))
+    return slice(loaded[0], loaded[-1] + 1) if len(loaded) else slice(None)
 
 
 class Priced(NamedTuple):

@@ -67,9 +67,11 @@ def _report(
         n_obs=len(chains.date),
         n_dropped=int(filters["dates"].sum()),
         choices={"maturity": f"{maturity} days", **discount.choices, "grid": f"{len(grid)} points a state"},
-        tables=lambda: (
-            by_state(question, discount, places, joint, name) | dict(further_tables) | {"filters": filters}
-        ),
+        tables=lambda: {
+            **by_state(question, discount, places, joint, name),
+            **further_tables,
+            "filters": filters,
+        },
         picture=Picture("gross return", "discount factor", line, state_label=name, returns=returns),
         turning=together(turns) if turns else None,
         answers=Answers(None, predictor),

@@ -10,6 +10,7 @@ from kshape.studies._report import (
     ALL_STATES,
     Curves,
     Table,
+    Tables,
     Turning,
     curve_table,
     fitted_curves,
@@ -44,19 +45,11 @@ def turns_by_state(
     return found
 
 
-def by_state(
-    question: Question, discount: Discount, places: list[Place], joint: Joint, name: str
-) -> dict[str, Table]:
-    rows, curve_tables, violation_tables = [], [], []
-    turns = turns_by_state(question, discount, places, joint)
+def _states_table(question: Question, discount: Discount, places: list[Place], joint: Joint) -> Table:
+    """Each state's own test."""
+    rows, turns = [], turns_by_state(question, discount, places, joint)
     for number, place in enumerate(places):
         own = (joint if len(places) == 1 else joint_test(question, discount, [place])).verdict
-        curves, line = curves_at(discount, place), np.zeros(len(place.grid), int)
-        violations = pointwise_violations(question, place.grid, line, joint.verdict.flagged[:, number])
-        table, found = curve_table(question, place.grid, line, curves, violations), violations.table()
-        if place.state is not None:
-            table = {"state": np.full(len(place.grid), place.state)} | table
-            found["where"] = np.full(len(violations.low), state_name(name, place.state))
         row = {
             "low": place.grid[0],
             "high": place.grid[-1],
@@ -68,18 +61,30 @@ def by_state(
             row["reverse_pvalue"] = turns[number].reverse_pvalue
             row |= turn_columns(turns[number].point, rejected=bool(own.pvalue < question.alpha))
         elif not question.has_equality:
-            row["reverse_pvalue"] = curves.reverse_pvalue(question)
+            row["reverse_pvalue"] = curves_at(discount, place).reverse_pvalue(question)
         rows.append(one_row(place.label | row))
+    return joined(rows)
+
+
+def by_state(question: Question, discount: Discount, places: list[Place], joint: Joint, name: str) -> Tables:
+    curve_tables, violation_tables = [], []
+    for number, place in enumerate(places):
+        curves, line = curves_at(discount, place), np.zeros(len(place.grid), int)
+        violations = pointwise_violations(question, place.grid, line, joint.verdict.flagged[:, number])
+        table, found = curve_table(question, place.grid, line, curves, violations), violations.table()
+        if place.state is not None:
+            table = {"state": np.full(len(place.grid), place.state)} | table
+            found["where"] = np.full(len(violations.low), state_name(name, place.state))
         curve_tables.append(table)
         violation_tables.append(found)
-    tables = {"states": joined(rows), "curve": joined(curve_tables), "violations": joined(violation_tables)}
+    tables = {"curve": joined(curve_tables), "violations": joined(violation_tables)}
 
     def where(lines: np.ndarray) -> str:
         return state_name(name, places[lines.argmax()].state) if lines.sum() == 1 else ALL_STATES
 
     if joint.findings is not None:
         tables["windows"] = joint.findings.table(None if places[0].state is None else where)
-    return tables
+    return {"states": partial(_states_table, question, discount, places, joint), **tables}
 
 
 def filter_table(chains: Chains) -> Table:
