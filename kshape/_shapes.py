@@ -49,14 +49,11 @@ from kshape._uncertainty import (
     Estimates,
     FitScoring,
     Scores,
-    WindowMoments,
     derivative_of,
     fit_scoring,
     in_float_range,
     persistence_caution,
-    plain_spread,
     report_failures,
-    spread,
 )
 
 _FEW_RANDOM_POINTS = 10**6
@@ -106,11 +103,11 @@ class _Setting:
 
 
 def _caution(
-    setting: _Setting, grid: Array, derivatives: list[Estimates], errors: list[WindowMoments]
+    setting: _Setting, grid: Array, derivatives: list[Estimates], std_error: Float[Array, "shapes n"]
 ) -> jax.Array:
-    parts = zip(setting.orders, derivatives, errors, setting.question.bounds, strict=True)
+    parts = zip(setting.orders, derivatives, std_error, setting.question.bounds, strict=True)
     each = (
-        grid_caution(setting.model, grid, order, own.loadings, error.std_error, level_matters=bound != 0)
+        grid_caution(setting.model, grid, order, own.loadings, error, level_matters=bound != 0)
         | persistence_caution(setting.scores, own.loadings)
         for order, own, error, bound in parts
     )
@@ -130,14 +127,15 @@ def _test_grid(setting: _Setting, grid: Float[Array, "n d"]) -> ShapeTest:
     if setting.in_use is not None:
         tested = [own._replace(loadings=own.loadings @ setting.in_use) for own in derivatives]
     verdict = decide_on_grid(question, tested, scores, grid, setting.axis, setting.orders)
-    errors = [(plain_spread if question.printed else spread)(scores, own.loadings) for own in tested]
-    theta, std_error = (
-        jnp.stack([own.values for own in derivatives]),
-        jnp.stack([own.std_error for own in errors]),
+    theta = jnp.stack([own.values for own in derivatives])
+    assert verdict.std_error is not None
+    # The points are each shape's last windows.
+    z, std_error = (
+        jnp.reshape(own, (len(theta), -1))[:, -len(grid) :] for own in (verdict.z, verdict.std_error)
     )
 
     caution, valid_alpha = (
-        _caution(setting, grid, derivatives, errors),
+        _caution(setting, grid, derivatives, std_error),
         (question.alpha > 0) & (question.alpha < 1),
     )
     in_range = in_float_range(model, concatenated(derivatives), caution)
@@ -148,8 +146,7 @@ def _test_grid(setting: _Setting, grid: Float[Array, "n d"]) -> ShapeTest:
         (jnp.isfinite(std_error).all() & in_range, Status.INVALID_INPUT),
         (verdict.status == Status.OK, verdict.status),
     )
-    # A strict shape has the evidence of its weakest point, and the points are each shape's last windows.
-    weakest = least(verdict.z.reshape(len(theta), -1)[:, -len(grid) :].ravel())
+    weakest = least(z.ravel())  # a strict shape has the evidence of its weakest point
     reported = partial(nan_unless, status == Status.OK)
     shape = theta.shape if len(theta) > 1 else theta.shape[1:]
     return ShapeTest(  # type: ignore[call-arg]

@@ -16,7 +16,7 @@ Condition = bool | Callable[..., bool]
 # XLA's older emitters, with light optimisation, compile in about half the time. Most programs run as fast.
 _OPTIONS: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # Unoptimised code compiles faster still, and will do for a program that handles a few hundred points.
-_SMALL_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0}
+_SMALL_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
 # Up to these sizes, a call runs for a hundredth of the time that it compiles.
 FEW_GRID_POINTS, FEW_FEATURES, FEW_ROWS = 128, 128, 8192
 

@@ -34,6 +34,7 @@ def _rank_matters(model: Model) -> Bool[jax.Array, ""]:
     return residual * unshrunk**2 * model.moments.n_obs > _VISIBLE_ERROR
 
 
+@jax.jit  # so that a fit and its tests trace it once
 def _flat_axes(basis: Basis) -> Bool[jax.Array, " d"]:
     """Those along which the kernel has hardly begun to fall from one end of the data to the other."""
     zero, centre = (0,) * basis.dim, (basis.low + basis.high) / 2

@@ -51,15 +51,21 @@ def _printed_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verd
         test = to_host(test)
         report_failures(test, question.plan)
     shared = {name: getattr(test, name) for name in Verdict._fields if name in test._fields}
-    z, rejected = plain_spread(scores, loadings).z_scores(values), test.statistic > test.critical_value
+    moments, rejected = plain_spread(scores, loadings), test.statistic > test.critical_value
+    z = moments.z_scores(values)
     return Verdict(
-        **shared, flagged=(values < 0) & rejected, z=z, decisive=(z < 0) & (z**2 > test.critical_value)
+        **shared,
+        flagged=(values < 0) & rejected,
+        z=z,
+        decisive=(z < 0) & (z**2 > test.critical_value),
+        std_error=moments.std_error,
     )
 
 
 def _windows_verdict(question: Question, slacks: Slacks, scores: Scores) -> Verdict:
     sensitive = None if on_host(slacks, scores) else slacks.estimates.loadings @ matrix_root(scores.for_draws)
-    return pooled_verdict(question, evidence_of(slacks, scores), sensitive)
+    evidence = evidence_of(slacks, scores)
+    return pooled_verdict(question, evidence, sensitive)._replace(std_error=evidence.moments.std_error)
 
 
 _CALIBRATIONS = {"windows": _windows_verdict, "paper": _printed_verdict}

@@ -1,6 +1,5 @@
 """What goes into a calibration, and what comes out."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -26,7 +25,7 @@ class Evidence(NamedTuple):
     values: Float[Array, "... n"]
     moments: WindowMoments
     prior: Float[Array, "... n"]
-    loadings: Float[Array, "n k"]
+    loadings: Float[Array, "n k"]  # on the host, a stack of them gives each outcome its own
     root: Float[Array, "... k normals"] | None  # they are drawn as loadings @ root @ normals
     floor: Scalar = 0.0
     units: Scalar = np.inf  # how many clusters or heavy rows carry each, in degrees of freedom
@@ -38,13 +37,6 @@ class Evidence(NamedTuple):
     @property
     def directions(self) -> Float[Array, "n normals"]:
         return self.loadings if self.root is None else self.loadings @ self.root
-
-    def in_runs(self, lengths: Int[np.ndarray, " runs"]) -> Iterator["Evidence"]:
-        """Split one outcome's windows into consecutive runs, on the host."""
-        leaves, structure = jax.tree.flatten(self._replace(root=None))
-        for stop, length in zip(lengths.cumsum(), lengths, strict=True):
-            own = (leaf[stop - length : stop] if np.ndim(leaf) else leaf for leaf in leaves)
-            yield jax.tree.unflatten(structure, own)._replace(root=self.root)
 
     def only(self, rows: np.ndarray) -> "Evidence":
         """Keep some of one outcome's windows, on the host."""
@@ -74,3 +66,4 @@ class Verdict(NamedTuple):
     flagged: Bool[Array, "..."]  # which of the slacks a rejection points to
     z: Float[Array, " n"]  # each slack's normal score
     decisive: Bool[Array, " n"]  # which would reject on their own
+    std_error: Float[Array, " n"] | None = None  # each slack's, in a verdict from `decide`

@@ -7,6 +7,7 @@ a covariance, and never leans on its worst-estimated directions. Windows well in
 prior weight. W's law is simulated with Gaussian multipliers at θ = 0, the least favourable null for the rest.
 
 A prior may have a leading axis. Each of its rows is then a null of its own, and all share their draws.
+On the host the loadings may have that axis too. Each null then stops its draws for itself.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,6 +30,7 @@ from kshape._base.arrays import (
     normal_cdf,
     on_host,
     root_or_zero,
+    stacked_map,
     without_gradient,
 )
 from kshape._base.compiling import program
@@ -120,7 +122,8 @@ _compiled_law = program("plan", "selects")(_law)
 def _null_law(question: Question, root: Array, prior: Array, observed: Array, level: Scalar) -> Law:
     arrays = root, prior, observed, level
     if on_host(arrays):
-        return _law(question.key, *arrays, question.plan, question.selects)
+        of_one = partial(_law, question.key, plan=question.plan, selects=question.selects)
+        return stacked_map(of_one, *arrays) if root.ndim > 2 else of_one(*arrays)
     simulated = partial(_compiled_law, plan=question.plan, selects=question.selects)
     return mapped_in_turn(simulated)(question.key, *without_gradient(arrays))
 
@@ -172,8 +175,8 @@ def pooled_verdict(question: Question, evidence: Evidence, sensitive_root: Array
     xp, observed, level = array_module(z), root_or_zero(statistic), question.alpha / price
     bound = tail_bound(observed, prior)
     # A curtailed plan draws until the tail is sure to reach this, which at zero takes one batch.
-    to_reach = level * xp.any(bound > xp.minimum(_BEYOND_ALL_DRAWS, level / 100))
-    directions = evidence.directions
+    in_doubt, directions = bound > xp.minimum(_BEYOND_ALL_DRAWS, level / 100), evidence.directions
+    to_reach = level * (in_doubt if directions.ndim > 2 else xp.any(in_doubt))
     law = _null_law(question, directions, prior, observed, to_reach)
     tail, quantile = law.tail(observed), law.quantile(level)
     if xp is not np:

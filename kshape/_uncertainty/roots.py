@@ -38,17 +38,17 @@ def row_space(loadings: Float[Array, "n k"]) -> Float[np.ndarray, "k fewer"]:
     return np.eye(len(gram))[:, loaded] @ vectors[:, values > _ROUNDING * values.max(initial=0.0)]
 
 
-def canonical_root(root: Float[Array, "n k"]) -> Float[Array, "n normals"]:
+def canonical_root(root: Float[Array, "... n k"]) -> Float[Array, "... n normals"]:
     """A root that depends on RR' alone, and has no more columns than rows.
 
     Rounding decides the order of pivots, the signs of eigenvectors and which scores are exactly zero. Draws
     made in those coordinates would differ from one processor to the next. Here column j is the part of a
     fixed combination of the estimates that the earlier combinations leave unexplained.
     """
-    xp, (rows, columns) = array_module(root), root.shape
+    xp, (rows, columns) = array_module(root), root.shape[-2:]
     root = without_gradient(root)
-    lengths = xp.linalg.norm(root, axis=1, keepdims=True)
+    lengths = xp.linalg.norm(root, axis=-1, keepdims=True)
     lengths = xp.where(lengths > 0, lengths, 1.0)
     combinations = np.sin(np.outer(np.arange(1, rows + 1) ** 2, np.arange(1, min(rows, columns) + 1)))
-    rotation, triangle = xp.linalg.qr((root / lengths).T @ combinations)
-    return root @ (rotation * xp.where(triangle.diagonal() < 0, -1.0, 1.0)[None])
+    rotation, triangle = xp.linalg.qr((root / lengths).mT @ combinations)
+    return root @ (rotation * xp.where(triangle.diagonal(0, -2, -1) < 0, -1.0, 1.0)[..., None, :])

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -24,7 +25,7 @@ _POINTS_AT_ONCE = 2500
 _COLUMNS = ("statistic", "pvalue", "critical_value")
 
 
-def _pooled_verdicts(question: Question, discount: Discount, stack: Place) -> Iterator[Verdict]:
+def _stacked_verdict(question: Question, discount: Discount, stack: Place) -> Verdict:
     """What `joint_test` gives on each grid of a stack.
 
     All their windows lie in one state, and so load on a few combinations of the scores. The errors of all are
@@ -36,23 +37,28 @@ def _pooled_verdicts(question: Question, discount: Discount, stack: Place) -> It
     basis = row_space(slack.loadings[prior > 0])
     scores, slack = discount.scores.projected(basis), slack._replace(loadings=slack.loadings @ basis)
     slack = discount.priced.projected(basis).without_ripples(slack, scores, constraint.order)
-    loadings = slack.loadings[prior > 0]
-    moments, root = spread(scores, loadings), loadings @ matrix_root(scores.for_draws)
-    every = Evidence(slack.values[prior > 0], moments, prior[prior > 0], root, None)
-    for own in every.in_runs(np.count_nonzero(prior, axis=1)):
-        yield pooled_verdict(question, own._replace(loadings=canonical_root(own.loadings)))
+
+    # A single grid's test drops its empty windows. With those last, each grid gets the same draws here.
+    empty_last = np.arange(len(prior))[:, None], np.argsort(prior == 0, kind="stable")
+    values, loadings, prior = (own[empty_last] for own in (*slack, prior))
+    in_one_row = spread(scores, loadings.reshape(prior.size, -1))
+    moments = jax.tree.map(lambda own: own.reshape(prior.shape) if np.ndim(own) else own, in_one_row)
+    root = canonical_root(loadings @ matrix_root(scores.for_draws))
+    return pooled_verdict(question, Evidence(values, moments, prior, root, None))
 
 
-def _verdicts(
+def _tests(
     question: Question, discount: Discount, place: Place, unit_grids: Float[np.ndarray, "grids n"]
-) -> Iterator[Verdict]:
+) -> Iterator[Table]:
+    """The tests on all grids, a few rows at a time."""
     grids = place.grid[0] + unit_grids * np.ptp(place.grid)
-    if question.printed:
-        for grid in grids:
-            yield joint_test(question, discount, [place._replace(grid=grid)]).verdict
-        return
-    for stack in np.array_split(grids, min(-(-grids.size // _POINTS_AT_ONCE), len(grids))):
-        yield from _pooled_verdicts(question, discount, place._replace(grid=stack))
+    at_once = 1 if question.printed else max(_POINTS_AT_ONCE // grids.shape[1], 1)
+    for stack in np.split(grids, range(at_once, len(grids), at_once)):
+        if question.printed:
+            verdict = joint_test(question, discount, [place._replace(grid=stack[0])]).verdict
+        else:
+            verdict = _stacked_verdict(question, discount, place._replace(grid=stack))
+        yield {name: np.atleast_1d(getattr(verdict, name)) for name in _COLUMNS}
 
 
 def _acceptance(tests: Table, alpha: Scalar) -> dict[str, object]:
@@ -86,16 +92,16 @@ def on_random_grids(
 
     @study_scope  # which each thread needs for itself
     def on_grids(case: tuple[str, Place]) -> Table:
-        (shape, place), rows = case, []
-        for verdict in _verdicts(question_of(shape), discount, place, unit_grids):
-            rows.append([getattr(verdict, name) for name in _COLUMNS])
-            bar.update()
-        labels = {name: np.full(len(rows), own) for name, own in ({"shape": shape} | place.label).items()}
-        return labels | dict(zip(_COLUMNS, np.array(rows).T, strict=True))
+        (shape, place), parts = case, []
+        for part in _tests(question_of(shape), discount, place, unit_grids):
+            parts.append(part)
+            bar.update(len(part["pvalue"]))
+        labels = {"shape": shape} | place.label
+        return {name: np.full(len(unit_grids), own) for name, own in labels.items()} | joined(parts)
 
     with tqdm(total=len(cases) * size[0], unit="grid", disable=not progress) as bar:
-        # One grid comes first, or each thread would compile the same programs.
-        next(_verdicts(question_of(_PAPER_SHAPES[0]), discount, places[0], unit_grids))
+        # A few rows come first, or each thread would compile the same programs.
+        next(_tests(question_of(_PAPER_SHAPES[0]), discount, places[0], unit_grids))
         details = in_threads(on_grids, cases, WORTH_THREADS)
     summaries = [
         one_row({"shape": shape} | place.label | _acceptance(tests, inquiry.question.alpha))
