@@ -96,10 +96,11 @@ class Absorbed:
 
     def parts(self, values: Array, group: Array, groups: int) -> Float[Array, "groups cells"]:
         by_group = grouping(np.multiply(self.layout.mass, values), np.asarray(group), groups).tocsr()
-        shares = in_threads(
-            lambda own: by_group[own] @ self.design @ self.to_means, row_parts(groups), len(group)
-        )
-        return np.concatenate(shares)
+
+        def of_groups(some: slice) -> Array:
+            return by_group[some] @ self.design @ self.to_means
+
+        return np.concatenate(in_threads(of_groups, row_parts(groups), len(group)))
 
     def sandwich(self, variances: Float[Array, "... rows"]) -> Float[Array, "... cells cells"]:
         squares = self.layout.squared_mass * variances

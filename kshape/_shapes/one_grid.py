@@ -1,15 +1,11 @@
-"""Tests of a fitted function's shape, on one grid or on many."""
+"""The test of a fitted function's shape on a grid."""
 
-import dataclasses
 import functools
-import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
@@ -26,16 +22,12 @@ from kshape._base.arrays import (
     least,
     nan_unless,
     normal_cdf,
-    to_host,
-    to_host_if_cheap,
 )
 from kshape._base.compiling import FEW_GRID_POINTS, program
 from kshape._base.errors import Status
-from kshape._base.limits import MAX_GRID_POINTS, MAX_GRID_VALUES, checked_count, require_few_points
+from kshape._base.limits import require_few_points
 from kshape._base.loops import in_turn_unless_differentiated
-from kshape._base.mesh import AXIS, SPLIT, WHOLE, on_devices
 from kshape._base.pytree import pytree, static, with_attributes
-from kshape._base.threads import WORTH_THREADS, in_threads
 from kshape._fitting import Fit, Model, grid_caution, model_of, report_cautions, require_exogenous
 from kshape._testing import (
     Question,
@@ -55,9 +47,6 @@ from kshape._uncertainty import (
     persistence_caution,
     report_failures,
 )
-
-_FEW_RANDOM_POINTS = 10**6
-_FEATURES_IN_A_STEP = 4  # so that fits of similar rank share compiled code
 
 
 class _Fields(NamedTuple):
@@ -91,7 +80,7 @@ class ShapeTest(_Fields):
 
 
 @pytree
-class _Setting:
+class Setting:
     """What all grids share."""
 
     question: Question
@@ -103,7 +92,7 @@ class _Setting:
 
 
 def _caution(
-    setting: _Setting, grid: Array, derivatives: list[Estimates], std_error: Float[Array, "shapes n"]
+    setting: Setting, grid: Array, derivatives: list[Estimates], std_error: Float[Array, "shapes n"]
 ) -> jax.Array:
     parts = zip(setting.orders, derivatives, std_error, setting.question.bounds, strict=True)
     each = (
@@ -114,13 +103,13 @@ def _caution(
     return functools.reduce(jnp.bitwise_or, each)
 
 
-def _is_small(setting: _Setting, grid: Array) -> bool:
+def _is_small(setting: Setting, grid: Array) -> bool:
     question = setting.question
     return question.plan.curtailed and len(grid) * len(question.constraints) <= FEW_GRID_POINTS
 
 
 @program(small=_is_small)
-def _test_grid(setting: _Setting, grid: Float[Array, "n d"]) -> ShapeTest:
+def tested_on_grid(setting: Setting, grid: Float[Array, "n d"]) -> ShapeTest:
     question, model, scores = setting.question, setting.model, setting.scores
     derivatives = [derivative_of(model, grid, order) for order in setting.orders]
     tested = derivatives
@@ -167,7 +156,7 @@ def _test_grid(setting: _Setting, grid: Float[Array, "n d"]) -> ShapeTest:
 
 
 @pytree
-class _Task:
+class Task:
     """A setting whose scores have yet to be made."""
 
     question: Question
@@ -175,17 +164,17 @@ class _Task:
     axis: int = static()
     orders: tuple[MultiIndex, ...] = static()
 
-    def setting(self) -> _Setting:
-        return _Setting(self.question, self.scoring.model, self.scoring.scores(), self.axis, self.orders)
+    def setting(self) -> Setting:
+        return Setting(self.question, self.scoring.model, self.scoring.scores(), self.axis, self.orders)
 
 
 @program()
-def _test_in_turn(task: _Task, grid: Float[Array, "n d"]) -> ShapeTest:
+def _test_in_turn(task: Task, grid: Float[Array, "n d"]) -> ShapeTest:
     """Under `vmap`, so that no more than a few samples' scores are held at once."""
-    return in_turn_unless_differentiated(lambda task, grid: _test_grid(task.setting(), grid))(task, grid)
+    return in_turn_unless_differentiated(lambda task, grid: tested_on_grid(task.setting(), grid))(task, grid)
 
 
-def _prepare(
+def prepared_task(
     key: Key,
     fit: Fit,
     shape: Shape,
@@ -198,7 +187,7 @@ def _prepare(
     hac: bool | int = False,
     half_life: float | None = None,
     **options: Any,
-) -> _Task:
+) -> Task:
     question, model = (
         make_question(key, shape, **options, curtail=options.get("method") != "paper"),
         model_of(fit),
@@ -210,7 +199,7 @@ def _prepare(
     leverage = not question.printed if leverage is None else leverage
     require_exogenous(fit, "use studies.regression(..., instruments=)")
     scoring = fit_scoring(fit, leverage, clusters, hac, half_life, bartlett=question.printed)
-    return _Task(question, scoring, axis, orders)
+    return Task(question, scoring, axis, orders)
 
 
 def shape_test(
@@ -255,134 +244,13 @@ def shape_test(
         alpha, mc_error, mesh: see `wald_test`. So are `ridge` and `solver`, for "paper" only.
     """
     grid = checks.as_grid(grid, model_of(fit).basis.dim)
-    task = _prepare(
+    task = prepared_task(
         key, fit, shape, len(grid), axis=axis, order=order, bound=bound, method=method, alpha=alpha,
         leverage=leverage, clusters=clusters, hac=hac, half_life=half_life, draws=draws, mc_error=mc_error,
         ridge=ridge, solver=solver, mesh=mesh,
     )  # fmt: skip
     may_be_batched = not is_concrete(task.scoring) and task.scoring.is_on_one_device and mesh is None
-    result = _test_in_turn(task, grid) if may_be_batched else _test_grid(task.setting(), grid)
+    result = _test_in_turn(task, grid) if may_be_batched else tested_on_grid(task.setting(), grid)
     report_failures(result, task.question.plan)
     report_cautions(result.caution)
     return result
-
-
-@program("mesh")
-def _test_chunk(mesh: Mesh | None, setting: _Setting, grids: Float[jax.Array, "grids n d"]) -> ShapeTest:
-    def in_turn(setting: _Setting, grids: jax.Array) -> ShapeTest:
-        # A single grid's draws are parallel enough, and in turn the result cannot depend on the chunk.
-        return jax.lax.map(partial(_test_grid, setting), grids)
-
-    def shared_out(setting: _Setting, grids: jax.Array) -> ShapeTest:
-        return jax.lax.all_gather(in_turn(setting, grids), AXIS, tiled=True)
-
-    if mesh is None:
-        return in_turn(setting, grids)
-    return on_devices(shared_out, mesh, (WHOLE, SPLIT))(setting, grids)
-
-
-def _without_idle_features(setting: _Setting) -> _Setting:
-    """Pivoting often ends far short of `rank`, and the other features are zero. They would only cost time."""
-    basis = setting.model.basis
-    if setting.scores.correlation is not None or setting.question.plan.mesh is not None:
-        return setting
-    is_idle = np.append(~np.asarray(basis.whitening).any(0), np.zeros(basis.size - len(basis.centres), bool))
-    count = np.count_nonzero(~is_idle)
-    count += -count % _FEATURES_IN_A_STEP
-    if count >= basis.size or not np.asarray(basis.valid):
-        return setting
-    in_use = np.eye(basis.size)[:, np.argsort(is_idle, kind="stable")[:count]]
-    scores = jax.device_put(to_host(setting.scores).projected(in_use))
-    return dataclasses.replace(setting, scores=scores, in_use=in_use)
-
-
-def _test_grids(
-    setting: _Setting,
-    grids: Float[Array, "grids n d"],
-    chunk_size: int,
-    advance: Callable[[int], object] | None = None,
-) -> ShapeTest:
-    """Chunks of one shape, the last one padded. `advance(count)` hears of each as it finishes."""
-    plan, total = setting.question.plan, len(grids)
-    on_one_device = dataclasses.replace(setting.question, plan=plan._replace(mesh=None))
-    setting = dataclasses.replace(setting, question=on_one_device)
-    devices = 1 if plan.mesh is None else plan.mesh.size
-    size = -(-min(chunk_size, total) // devices) * devices
-
-    def tested(start: int) -> ShapeTest:
-        with jax.enable_x64(True):  # the caller may have set it for its own thread alone
-            result = _test_chunk(
-                plan.mesh, setting, grids[np.arange(start, start + size).clip(max=total - 1)]
-            )
-        if advance is not None:
-            jax.block_until_ready(result)
-            advance(min(size, total - start))
-        return result
-
-    # One grid's arrays are too small to keep several cores busy, so on a CPU the chunks run side by side.
-    side_by_side = is_concrete(setting, grids) and plan.mesh is None and jax.default_backend() == "cpu"
-    results = [tested(0), *in_threads(tested, range(size, total, size), WORTH_THREADS * side_by_side)]
-    joined = concatenated(to_host(results) if is_concrete(results) else results)
-    return jax.device_put(jax.tree.map(lambda field: field[:total], joined))
-
-
-def shape_test_grids(
-    key: Key,
-    fit: Fit,
-    grids: Any,
-    shape: Shape,
-    *,
-    chunk_size: int = 25,
-    progress: bool = False,
-    **options: Any,
-) -> ShapeTest:
-    """`shape_test` on each of `grids`, which is (G, n) or (G, n, d). Every field gains a leading G.
-
-    The scores' covariance is computed once. Row g equals `shape_test(key, fit, grids[g], shape, **options)`,
-    whatever the `chunk_size`. With `mesh=`, the grids are split over the devices. `progress` shows a bar on
-    standard error, outside `jit`.
-    """
-    grids, dim = checks.finite_array("grids", grids), model_of(fit).basis.dim
-    grids = grids[..., None] if grids.ndim == 2 and dim == 1 else grids
-    if grids.ndim != 3 or grids.shape[2] != dim or grids.size == 0:
-        raise ValueError(f"grids must not be empty, and must have shape (G, n, {dim}); got {grids.shape}")
-    chunk_size = checked_count("chunk_size", chunk_size, 1)
-    setting = _prepare(key, fit, shape, grids.shape[1], **options).setting()
-    if not is_concrete(setting, grids):
-        return _test_grids(setting, grids, len(grids))
-    from tqdm import tqdm
-
-    with tqdm(total=len(grids), unit="grid", disable=not progress) as bar:
-        result = _test_grids(_without_idle_features(setting), to_host_if_cheap(grids), chunk_size, bar.update)
-    report_failures(result, setting.question.plan)
-    report_cautions(result.caution)
-    return result
-
-
-@program("shape", small=lambda key, low, high, shape: math.prod(shape) <= _FEW_RANDOM_POINTS)
-def _uniform(key: Key, low: Array, high: Array, shape: tuple[int, ...]) -> jax.Array:
-    unit = jax.random.uniform(key, shape)
-    unit = jnp.sort(unit, axis=1) if low.ndim == 0 else unit
-    return jnp.broadcast_to(low, shape) + unit * jnp.broadcast_to(high - low, shape)
-
-
-def random_grids(key: Key, low: Any, high: Any, *, count: int = 100, points: int = 100) -> jax.Array:
-    """`count` grids of `points` points, uniform between `low` and `high`.
-
-    Numbers give sorted grids of shape (count, points), and vectors give (count, points, d). A coordinate
-    whose bounds are equal is held at that value.
-    """
-    low, high = checks.finite_array("low", low), checks.finite_array("high", high)
-    if low.shape != high.shape or low.ndim > 1 or (is_concrete(low, high) and np.any(low > high)):
-        raise ValueError("low and high must be two numbers, or two vectors of one length, with low <= high")
-    shape = (
-        checked_count("count", count, 1),
-        checked_count("points", points, 1, MAX_GRID_POINTS),
-        *low.shape,
-    )
-    if math.prod(shape) > MAX_GRID_VALUES:
-        raise ValueError(
-            f"count × points × coordinates is limited to {MAX_GRID_VALUES:,}, got {math.prod(shape):,}: "
-            "draw the grids in parts, each with its own key"
-        )
-    return _uniform(checks.checked_key(key), low, high, shape)
