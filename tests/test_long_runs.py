@@ -13,6 +13,7 @@ from test_transforms import compilations
 import kshape as ks
 from kshape._base import compiling, threads
 from kshape._base.arrays import shared_size
+from kshape._uncertainty import simulation
 
 KEY, GRID = jax.random.key(0), np.linspace(-0.9, 0.9, 8)
 X, Y = np.random.default_rng(0).uniform(-1, 1, (2, 1000))
@@ -71,6 +72,13 @@ def test_an_unknown_option_or_a_users_flag_leaves_the_other_options_on(monkeypat
     monkeypatch.setattr(jax, "jit", lambda *given, **named: asked.append(named) or jit(*given, **named))
     assert compiling.program()(jnp.sin)(0.0) == 0
     assert asked[-1]["compiler_options"] == known
+
+
+def test_kept_normals_equal_fresh_ones():
+    draws, widest_kept = simulation.Draws(simulation.host_key(7), np.ones(50)), simulation._SHARED_WIDTH
+    fresh = draws.normals(widest_kept + 1)
+    for width in (3, widest_kept, 3):
+        assert np.array_equal(draws.normals(width), fresh[:, :width])
 
 
 FORKING = """

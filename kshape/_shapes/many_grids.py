@@ -13,26 +13,15 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from kshape._base import checks
-from kshape._base.arrays import (
-    Array,
-    Key,
-    concatenated,
-    is_concrete,
-    to_host,
-    to_host_if_cheap,
-)
+from kshape._base.arrays import Array, Key, concatenated, is_concrete, to_host, to_host_if_cheap
 from kshape._base.compiling import program
 from kshape._base.limits import MAX_GRID_POINTS, MAX_GRID_VALUES, checked_count
 from kshape._base.mesh import AXIS, SPLIT, WHOLE, on_devices
 from kshape._base.threads import WORTH_THREADS, in_threads
 from kshape._fitting import Fit, model_of, report_cautions
 from kshape._shapes.one_grid import Setting, ShapeTest, prepared_task, tested_on_grid
-from kshape._testing import (
-    Shape,
-)
-from kshape._uncertainty import (
-    report_failures,
-)
+from kshape._testing import Shape
+from kshape._uncertainty import report_failures
 
 _FEW_RANDOM_POINTS = 10**6
 _FEATURES_IN_A_STEP = 4  # so that fits of similar rank share compiled code

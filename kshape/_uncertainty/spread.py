@@ -66,9 +66,10 @@ def _from_units(scores: Scores, loadings: Float[Array, "n k"], variance: Float[A
     return _Variance(variance, df, skew)
 
 
-def _null_skew(law: NullLaw, loadings: Float[Array, "n k"], estimated: Bool[Array, " n"]) -> Skew:
+def _null_skew(law: NullLaw, loadings: Float[Array, "... n k"], estimated: Bool[Array, "... n"]) -> Skew:
     """A variance that is `estimated` rises with a draw from the long tail, and one that is known does not."""
-    largest = np.abs(loadings).max(1, keepdims=True).clip(min=1e-290)  # so that no cube underflows
+    rows = loadings.reshape(estimated.size, -1)
+    largest = np.abs(rows).max(1, keepdims=True).clip(min=1e-290)  # so that no cube underflows
     outcomes = np.ascontiguousarray(law.outcomes.T)
 
     def skewness(own: Array) -> Array:
@@ -78,8 +79,8 @@ def _null_skew(law: NullLaw, loadings: Float[Array, "n k"], estimated: Bool[Arra
         powers *= values
         return powers @ law.probability / variance**1.5
 
-    parts = np.split(loadings / largest, range(_CACHED_ESTIMATES, len(loadings), _CACHED_ESTIMATES))
-    gamma = np.concatenate([skewness(own) for own in parts]) / np.sqrt(law.units)
+    parts = np.split(rows / largest, range(_CACHED_ESTIMATES, len(rows), _CACHED_ESTIMATES))
+    gamma = np.concatenate([skewness(own) for own in parts]).reshape(estimated.shape) / np.sqrt(law.units)
     return Skew(gamma, gamma * estimated, margin=0.0, trust=1.0)
 
 
@@ -90,7 +91,7 @@ def _floored(
     excess beyond chance counts."""
     xp, floor = array_module(own, under_null), quadratic_forms(loadings, under_null) / scores.n_obs
     if scores.null_law is not None:
-        known = WindowMoments(root_or_zero(floor), np.full(len(floor), INFINITE_DF), NO_SKEW)
+        known = WindowMoments(root_or_zero(floor), np.full(floor.shape, INFINITE_DF), NO_SKEW)
         found, own_share = raised(known, own.value, own.df)
         return _Variance(
             found.std_error**2, found.df, _null_skew(scores.null_law, loadings, np.asarray(own_share) > 0)
@@ -109,7 +110,8 @@ def plain_spread(scores: Scores, loadings: Float[Array, "n k"]) -> WindowMoments
     return WindowMoments(xp.sqrt(variance), xp.full(len(variance), 1e12), NO_SKEW)
 
 
-def spread(scores: Scores, loadings: Float[Array, "n k"]) -> WindowMoments:
+def spread(scores: Scores, loadings: Float[Array, "... n k"]) -> WindowMoments:
+    """The loadings may be a stack if the scores have neither `units` nor a `correlation`."""
     plain = quadratic_forms(loadings, scores.covariance) / scores.n_obs
     found = _from_units(scores, loadings, plain)
     if scores.under_null is not None:

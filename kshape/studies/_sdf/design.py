@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kshape._base.arrays import MultiIndex
 from kshape._base.limits import MAX_RANK, checked_count
 from kshape._fitting import TOLERANCE, Basis, Block, Observations, Streamed, build_basis, values_at
 from kshape.kernels._algebra import KernelLike, describe_kernel, recorded
@@ -31,6 +32,13 @@ class Design(NamedTuple):
             return None
         distinct, first, counts = np.unique(self.states, return_index=True, return_counts=True)
         return np.interp(state, distinct, (first + counts / 2) / len(self.states))
+
+    def points(self, returns: np.ndarray, state: float | None, order: int) -> tuple[np.ndarray, MultiIndex]:
+        """The kernel's arguments at these returns in one state, and the index of a derivative in R."""
+        column = returns.reshape(-1, 1)
+        if state is None:
+            return column, (order,)
+        return np.column_stack([column, np.full(len(column), self.rank_of(state))]), (order, 0)
 
     def observations(self, chains: Chains) -> Observations:
         return spanning(chains.moneyness, chains.price, chains.gross_return, state=self.rank_of(chains.state))

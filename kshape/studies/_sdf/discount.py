@@ -59,10 +59,7 @@ class Discount(NamedTuple):
 
     def _of_h(self, returns: Float[np.ndarray, "... n"], state: float | None, order: int) -> Estimates:
         """The loadings are on the fit's block of the scores alone."""
-        points, index = returns.reshape(-1, 1), (order,) + (0,) * (state is not None)
-        if state is not None:
-            points = np.column_stack([points, np.full(len(points), self.design.rank_of(state))])
-        values, loadings = derivative_on_host(self.model, points, index)
+        values, loadings = derivative_on_host(self.model, *self.design.points(returns, state, order))
         return Estimates(values.reshape(returns.shape), loadings.reshape(*returns.shape, -1))
 
     def _price_of_h(self, state: float | None) -> Estimates:

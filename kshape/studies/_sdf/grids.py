@@ -4,14 +4,13 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from kshape._base.arrays import Scalar
 from kshape._base.threads import WORTH_THREADS, in_threads
-from kshape._testing import Evidence, Question, Verdict, parse_shape, pooled_verdict
-from kshape._uncertainty import canonical_root, make_plan, matrix_root, row_space, spread
+from kshape._testing import Question, Slacks, Verdict, evidence_of, parse_shape, pooled_verdict
+from kshape._uncertainty import Estimates, make_plan, row_space
 from kshape.studies._report import Table, joined, one_row
 from kshape.studies._sdf.averages import window_averages
 from kshape.studies._sdf.discount import Discount
@@ -41,10 +40,7 @@ def _stacked_verdict(question: Question, discount: Discount, stack: Place) -> Ve
     # A single grid's test drops its empty windows. With those last, each grid gets the same draws here.
     empty_last = np.arange(len(prior))[:, None], np.argsort(prior == 0, kind="stable")
     values, loadings, prior = (own[empty_last] for own in (*slack, prior))
-    in_one_row = spread(scores, loadings.reshape(prior.size, -1))
-    moments = jax.tree.map(lambda own: own.reshape(prior.shape) if np.ndim(own) else own, in_one_row)
-    root = canonical_root(loadings @ matrix_root(scores.for_draws))
-    return pooled_verdict(question, Evidence(values, moments, prior, root, None))
+    return pooled_verdict(question, evidence_of(Slacks(Estimates(values, loadings), prior), scores))
 
 
 def _tests(

@@ -22,9 +22,7 @@ def _features(basis: Basis, points: np.ndarray, order: MultiIndex) -> np.ndarray
 
 
 def _of_minus_h(design: Design, place: Place, order: int) -> Float[np.ndarray, "n m"]:
-    points, index = place.grid[:, None], (order,) + (0,) * (place.state is not None)
-    if place.state is not None:
-        points = np.column_stack([place.grid, np.full(len(points), design.rank_of(place.state))])
+    points, index = design.points(place.grid, place.state, order)
     values = -to_host(_features(design.basis, padded(points, 64, edge=True), index))[: len(points)]
     return values - np.average(values, 0, place.mass) * (order == 0)
 
